@@ -1,0 +1,1 @@
+"""One module per bound: its model, its derivatives and its certificate."""

@@ -1,0 +1,26 @@
+"""The errors that the library raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MespError(Exception):
+    """Base of every error raised on purpose."""
+
+
+class InputError(MespError, ValueError):
+    """The input is wrong; the message names the cause and the remedy."""
+
+
+class BackendError(MespError):
+    """A back end is missing, unsuitable or has failed."""
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest as a suggestion."""
+    choices = [str(choice) for choice in known]
+    folded = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(choices[:16]) + (", ..." if len(choices) > 16 else "")
+    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")

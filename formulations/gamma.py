@@ -1,0 +1,82 @@
+"""The Gamma function behind every factorization bound, and the majorant that it gives at any point.
+
+With C - kappa I = GG' and X = G'Diag(x)G, Gamma_t adds kappa to the t largest eigenvalues of X, keeps
+those above a water level delta, and spreads the rest evenly over the remaining places. The nonzero
+eigenvalues of X are those of Diag(sqrt x)(C - kappa I)Diag(sqrt x) on the support of x, so G is never formed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mespmodels.formulations import tolerances
+from mespmodels.formulations.arrays import Indices, Matrix, Vector
+from mespmodels.formulations.majorant import Majorant, Tangent
+
+
+def water_level(descending: Vector, t: int) -> tuple[int, float]:
+    """How many of the values stay above the level, and the level that the others share over t places."""
+    values = descending if len(descending) >= t else np.append(descending, np.zeros(t - len(descending)))
+    levels = values[::-1].cumsum()[::-1][:t] / np.arange(t, 0, -1)
+    covered = levels >= values[:t]
+    covered[-1] = True
+    above = int(covered.argmax())
+    return above, float(levels[above])
+
+
+@dataclass(frozen=True, slots=True)
+class Spectrum:
+    """Gamma at one point."""
+
+    tangent: Tangent
+    delta: float
+    kappa: float
+    leading: Vector  # the eigenvalues above delta, kappa included
+    support: Indices
+    directions: Matrix  # their eigenvectors on the support, times sqrt(x)
+
+    @property
+    def kappa_slope(self) -> float:
+        """The weight that the eigenvalues above delta lose against an even spread."""
+        return float((1 / self.delta - 1 / self.leading).sum())
+
+    def sharpened(self) -> Majorant:
+        """A tighter majorant for t = s: each variable is rescaled by the factor that suits its own score."""
+        plain = self.tangent.majorant
+        shift = self.kappa / self.delta
+        lengths = np.maximum(plain.scores + shift, 1e-300)
+        logs = 1 + np.log(lengths)
+        # Shrinking a variable would lower kappa, so with kappa > 0 only stretching is allowed.
+        scores = np.where(lengths < 1, logs, lengths) if self.kappa else logs
+        return Majorant(plain.constant, scores - shift)
+
+
+def spectrum(C: Matrix, x: Vector, t: int, kappa: float = 0.0, offset: float = 0.0) -> Spectrum:
+    """Gamma_t at x >= 0, for a semidefinite C - kappa I."""
+    support = np.flatnonzero(x > 0)
+    roots = np.sqrt(x[support])
+    rows = C[support]
+    rows[np.arange(len(support)), support] -= kappa
+    values, vectors, failed = lapack.dsyevd((rows[:, support] * roots * roots[:, None]).T, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    values = np.maximum(values[::-1], 0)
+    above, level = water_level(values, t)
+    largest = float(values[0]) + kappa
+    # Any higher level is valid too; this one keeps a point of too low a rank usable.
+    delta = max(level + kappa, tolerances.EPS * largest, 1e-300)
+    above = int(np.count_nonzero(values[:above] + kappa > delta))
+    leading = values[:above] + kappa
+    directions = vectors[:, ::-1][:, :above] * roots[:, None]
+    weights = np.sqrt((1 - delta / leading) / values[:above] / delta)
+    explained = (directions * weights).T @ rows
+    variances = np.diagonal(C)
+    scores = (variances - kappa) / delta - np.einsum("ij,ij->j", explained, explained)
+
+    value = offset + float(np.log(leading).sum()) + (t - above) * float(np.log(delta))
+    constant = value + kappa * (float((1 / leading).sum()) + (t - above) / delta) - t
+    allowance = tolerances.roundoff(len(support), float(leading.sum()) / delta + t)
+    scores += tolerances.roundoff(len(support), 1 / delta) * variances
+    constant += allowance if allowance < tolerances.LARGEST_ALLOWANCE else np.inf
+    return Spectrum(Tangent(value, Majorant(constant, scores)), delta, kappa, leading, support, directions)

@@ -1,0 +1,64 @@
+"""GMESP's objective: the sum of the logs of the t largest eigenvalues of C[S,S]."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mespmodels.formulations import gamma, linalg, tolerances
+from mespmodels.formulations.arrays import OUT, Indices, Matrix, State
+from mespmodels.formulations.instances.entropy import TINY, CovarianceInstance
+from mespmodels.formulations.majorant import Majorant
+
+
+@dataclass(frozen=True, eq=False)
+class LeadingEigenvalues(CovarianceInstance):
+    counted: int = 1
+
+    kind = "GMESP"
+    default_bounds = ("ddfact", "ddfact-aug", "spectral", "diagonal")
+
+    @property
+    def t(self) -> int:
+        return self.counted
+
+    def value(self, subset: Indices) -> float:
+        block = self.C[np.ix_(subset, subset)]
+        factor, independent = linalg.pivoted_factor(block)
+        if len(independent) < self.t:
+            return -np.inf
+        leading = np.linalg.eigvalsh(block)[-self.t :]
+        if leading[0] > tolerances.DOUBTFUL_PIVOT**2 * leading[-1]:
+            return self.offset + float(np.log(leading).sum())
+        # Jacobi's method keeps small singular values accurate when the variances differ widely.
+        singular, _, _, scale, _, _ = lapack.dgejsv(factor, joba=2, jobu=3, jobv=3, jobr=0)
+        return self.offset + 2 * float(np.log(np.sort(singular)[-self.t :] * scale[0] / scale[1]).sum())
+
+    def restrict(self, state: State) -> tuple["LeadingEigenvalues", Indices]:
+        # There is no Schur complement here: chosen variables stay in the matrix.
+        live = np.flatnonzero(state != OUT)
+        return replace(self, region=self.region.restrict(state, live), C=self.C[live][:, live]), live
+
+    def quick_majorant(self) -> Majorant:
+        variances = np.maximum(np.diagonal(self.padded), TINY)
+        delta = gamma.water_level(np.sort(variances[self.region.best_vertex(variances)])[::-1], self.t)[1]
+        ratios = variances / delta
+        scores = np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios)
+        return Majorant(self.offset + self.t * (np.log(delta) - 1), scores)
+
+    def swap_gains(self, subset: Indices) -> Matrix:
+        gains = np.full((len(subset), self.n), -np.inf)
+        scores = self.addition_scores(subset)
+        scores[subset] = scores[self.region.state == OUT] = -np.inf
+        # Each trial is an eigenvalue problem, so only the most promising newcomers are tried.
+        newcomers = np.argsort(-scores)[: max(4, 2_000_000 // len(subset) ** 3)]
+        for place in range(len(subset)):
+            trials = np.tile(subset, (len(newcomers), 1))
+            trials[:, place] = newcomers
+            leading = np.linalg.eigvalsh(self.C[trials[:, :, None], trials[:, None, :]])[:, -self.t :]
+            gains[place, newcomers] = np.log(np.maximum(leading, TINY)).sum(axis=1)
+        return gains + self.offset - max(self.value(subset), self.t * np.log(TINY))
+
+    def all_singular(self, state: State) -> bool:
+        live = np.flatnonzero(state != OUT)
+        return len(linalg.pivoted_factor(self.C[np.ix_(live, live)])[1]) < self.t

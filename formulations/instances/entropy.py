@@ -1,0 +1,117 @@
+"""The objective ldet C[S,S]."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mespmodels.formulations import linalg, tolerances
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.majorant import Majorant
+
+TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceInstance(Instance):
+    """An objective of C[S,S] that never falls when C grows in the semidefinite order."""
+
+    C: Matrix
+    offset: float = 0.0
+    deficit: float = 0.0  # how far below zero an eigenvalue may lie, at unit variances
+
+    @property
+    def t(self) -> int:
+        """How many eigenvalues count."""
+        return self.s
+
+    @property
+    def padding(self) -> float:
+        return tolerances.padding(self.n, self.s) + self.deficit
+
+    @cached_property
+    def padded(self) -> Matrix:
+        """C with slightly larger variances. Bounds work on it, so rounding cannot take them below C's."""
+        padded = self.C.copy()
+        padded.flat[:: self.n + 1] *= 1 + self.padding
+        return padded
+
+    def addition_scores(self, subset: Indices) -> Vector:
+        return regression(self.C, subset, self.padding)[2]
+
+
+@dataclass(frozen=True, eq=False)
+class Entropy(CovarianceInstance):
+    conflicts: Indices | None = None  # pairs that cannot both be chosen; the region's rows imply them
+
+    kind = "MESP"
+    default_bounds = ("linx", "ddfact", "ddfact-aug", "spectral", "diagonal")
+
+    def value(self, subset: Indices) -> float:
+        return self.offset + linalg.logdet(self.C[np.ix_(subset, subset)])
+
+    def restrict(self, state: State) -> tuple["Entropy", Indices]:
+        free = np.flatnonzero(state == FREE)
+        if len(free) == self.n:
+            return self.over(self.region.with_state(state)), free
+        C, gained = linalg.schur(self.padded, np.flatnonzero(state == IN), free)
+        conflicts = self.conflicts
+        if conflicts is not None:
+            conflicts = np.searchsorted(free, conflicts[(state[conflicts] == FREE).all(axis=1)])
+        return Entropy(self.region.restrict(state, free), C, self.offset + gained, 0.0, conflicts), free
+
+    def quick_majorant(self) -> Majorant:
+        variances = np.maximum(np.diagonal(self.C), TINY) * (1 + self.padding)
+        return Majorant(self.offset, np.log(variances))
+
+    def swap_gains(self, subset: Indices) -> Matrix:
+        return determinant_swap_gains(self.C, subset, self.padding)
+
+    def all_singular(self, state: State) -> bool:
+        live = np.flatnonzero(state != OUT)
+        if self.value(np.flatnonzero(state == IN)) == -np.inf:
+            return True
+        return len(linalg.pivoted_factor(self.C[np.ix_(live, live)])[1]) < self.s
+
+    def contributions(self, subset: Indices) -> Vector:
+        contributions: Vector = -np.log(np.diagonal(regression(self.C, subset, 0.0)[0]))
+        return contributions
+
+    def complemented(self) -> "Entropy":
+        """The instance that chooses the variables to leave out, on the inverse of C."""
+        rank = len(linalg.pivoted_factor(self.C)[1])
+        if rank < self.n:
+            raise InputError(
+                f"A complementary bound needs an invertible matrix, but this one has rank {rank} of "
+                f"{self.n}. Use the bound without complementing."
+            )
+        inverse, constant = linalg.inverse(self.padded)
+        return Entropy(self.region.complemented(), inverse, self.offset + constant)
+
+    def masked(self, mask: Matrix) -> "Entropy":
+        """The instance on C o mask, whose values are at least these when the mask is a correlation matrix."""
+        # A mask that rounding left indefinite is moved toward the identity until it is not.
+        shortfall = max(0.0, tolerances.roundoff(self.n, self.n) - float(np.linalg.eigvalsh(mask)[0]))
+        masked = self.padded * mask / (1 + shortfall)
+        np.fill_diagonal(masked, np.diagonal(self.padded))
+        return replace(self, C=masked, deficit=0.0)
+
+
+def regression(C: Matrix, subset: Indices, padding: float) -> tuple[Matrix, Matrix, Vector]:
+    """The inverse of C[S,S], the coefficients of every variable on S, and the variances that remain."""
+    variances = np.maximum(np.diagonal(C), TINY)
+    if not len(subset):
+        return np.zeros((0, 0)), np.zeros((0, len(C))), variances
+    block = C[np.ix_(subset, subset)]
+    np.fill_diagonal(block, variances[subset] * (1 + padding))
+    R = linalg.inverse_factor(block)
+    explained = R @ C[subset]
+    return R.T @ R, R.T @ explained, np.maximum(variances - (explained**2).sum(axis=0), TINY)
+
+
+def determinant_swap_gains(C: Matrix, subset: Indices, padding: float) -> Matrix:
+    precision, coefficients, remaining = regression(C, subset, padding)
+    gains: Matrix = np.log(np.outer(np.diagonal(precision), remaining) + coefficients**2 + TINY)
+    return gains

@@ -1,0 +1,110 @@
+"""Determinants, ranks and Schur complements whose decisions do not depend on the variables' units."""
+
+import numpy as np
+from scipy.linalg import eigh, lapack, solve_triangular
+
+from mespmodels.formulations import tolerances
+from mespmodels.formulations.arrays import Indices, Matrix, Vector
+
+
+def deviations(C: Matrix) -> Vector:
+    """Standard deviations, with 1 for a variable that has none."""
+    variances = np.diagonal(C)
+    return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+
+def correlation(C: Matrix) -> Matrix:
+    scale = deviations(C)
+    scaled: Matrix = C / scale
+    scaled /= scale[:, None]
+    return scaled
+
+
+def pivoted_factor(C: Matrix) -> tuple[Matrix, Indices]:
+    """F with FF' = C and as many columns as the rank, and that many independent variables."""
+    if not len(C):
+        return np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
+    packed, order, rank, _ = lapack.dpstrf(
+        correlation(C).T, tol=tolerances.zero_pivot(len(C)), lower=1, overwrite_a=1
+    )
+    factor = np.empty((len(C), rank))
+    factor[order - 1] = np.tril(packed[:, :rank])
+    factor *= deviations(C)[:, None]
+    return factor, order[:rank].astype(np.intp) - 1
+
+
+def logdet(C: Matrix) -> float:
+    """ldet C, accurate even where C is ill-conditioned; -inf where it is singular."""
+    if not len(C):
+        return 0.0
+    factor, order = pivoted_factor(C)
+    if len(order) < len(C):
+        return -np.inf
+    pivots = np.diagonal(factor[order])
+    value = 2 * float(np.log(pivots).sum())
+    if (pivots[-1] / deviations(C)[order[-1]]) ** 2 < tolerances.DOUBTFUL_PIVOT:
+        value += _cholesky_correction(C[np.ix_(order, order)], factor[order])
+    return value
+
+
+def _cholesky_correction(C: Matrix, L: Matrix) -> float:
+    """ldet C - ldet LL', from a residual computed with twenty extra bits."""
+    units = np.exp2(np.ceil(np.log2(deviations(C))))
+    C, L = C / units / units[:, None], L / units[:, None]
+    # Products of 20-bit entries, and their sums, are exact in double precision.
+    head = np.round(L * 2.0**20) / 2.0**20
+    tail = L - head
+    residual = (C - head @ head.T) - (head @ tail.T + tail @ L.T)
+    whitened = solve_triangular(L, solve_triangular(L, residual, lower=True).T, lower=True)
+    sign, value = np.linalg.slogdet(np.eye(len(C)) + whitened)
+    return float(value) if sign > 0 else -np.inf
+
+
+def schur(C: Matrix, given: Indices, kept: Indices) -> tuple[Matrix, float]:
+    """The covariance of `kept` given `given`, and ldet C[given, given], which must be definite."""
+    block = C[np.ix_(kept, kept)]
+    if not len(given):
+        return block, 0.0
+    L = np.linalg.cholesky(C[np.ix_(given, given)])
+    explained = solve_triangular(L, C[np.ix_(given, kept)], lower=True, check_finite=False)
+    block -= explained.T @ explained
+    return block, 2 * float(np.log(np.diagonal(L)).sum())
+
+
+def inverse_factor(M: Matrix) -> Matrix:
+    """The lower triangular R with R M R' = I. Raises LinAlgError unless M is positive definite."""
+    L, failed = lapack.dpotrf(M, lower=1)
+    if failed or not np.isfinite(np.diagonal(L)).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    R: Matrix = lapack.dtrtri(L, lower=1, overwrite_c=1)[0]
+    return R
+
+
+def whitener(columns: Matrix) -> Matrix:
+    """The inverse factor of columns @ columns.T, by QR where forming that product loses too much."""
+    gram = columns @ columns.T
+    try:
+        R = inverse_factor(gram)
+        if (np.diagonal(R) ** 2 * np.diagonal(gram)).max() < tolerances.DOUBTFUL_PIVOT**-2:
+            return R
+    except np.linalg.LinAlgError:
+        pass
+    R, failed = lapack.dtrtri(np.linalg.qr(columns.T, mode="r").T, lower=1)
+    if failed or not np.isfinite(R).all():
+        raise np.linalg.LinAlgError("the columns do not span the space")
+    return R
+
+
+def inverse(C: Matrix) -> tuple[Matrix, float]:
+    """P and c with ldet C[S,S] <= c + ldet P[T,T] for T the complement of S, rounding included."""
+    R = inverse_factor(C)
+    P = R.T @ R
+    n = len(C)
+    allowance = tolerances.roundoff(n, n * float(np.sqrt(np.diagonal(P) @ np.diagonal(C))))
+    return P, allowance - 2 * float(np.log(np.diagonal(R)).sum())
+
+
+def eigenvalue_floor(C: Matrix) -> float:
+    """A nonnegative number that is surely at most the least eigenvalue of a semidefinite C."""
+    least = eigh(C, eigvals_only=True, subset_by_index=(0, 0), check_finite=False)[0]
+    return max(0.0, float(least) - tolerances.roundoff(len(C), float(np.linalg.norm(C))))

@@ -1,0 +1,82 @@
+"""The affine majorant in which every bound ends: objective(S) <= constant + sum(scores[S])."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mespmodels.formulations import tolerances
+from mespmodels.formulations.arrays import FREE, IN, OUT, State, Vector
+
+
+@dataclass(frozen=True, slots=True)
+class Majorant:
+    constant: float
+    scores: Vector
+
+    @staticmethod
+    def flat(value: float, n: int) -> "Majorant":
+        return Majorant(value, np.zeros(n))
+
+    @staticmethod
+    def mix(parts: Sequence["Majorant"], weights: Vector) -> "Majorant":
+        """The average of majorants, with nonnegative weights that sum to one."""
+        used = [(part, weight) for part, weight in zip(parts, weights, strict=True) if weight > 0]
+        return Majorant(
+            float(sum(weight * part.constant for part, weight in used)),
+            np.sum([weight * part.scores for part, weight in used], axis=0),
+        )
+
+    def complemented(self) -> "Majorant":
+        """The same majorant, as a function of the variables that are left out."""
+        return Majorant(self.constant + float(self.scores.sum()), -self.scores)
+
+    def bound(self, state: State, s: int) -> float:
+        """Its largest value over the s-subsets that agree with `state`; inf if it is not a number."""
+        free = self.scores[state == FREE]
+        chosen = self.scores[state == IN]
+        left = s - len(chosen)
+        if not 0 <= left <= len(free):
+            return -np.inf
+        if not np.isfinite(self.scores).all() or np.isnan(self.constant):
+            return np.inf
+        if np.isinf(self.constant):
+            return self.constant
+        terms = np.concatenate([chosen, np.sort(free)[len(free) - left :]])
+        allowance = tolerances.roundoff(s, abs(self.constant) + float(np.abs(terms).sum()))
+        return self.constant + float(terms.sum()) + allowance
+
+    def forced_bounds(self, state: State, s: int) -> tuple[Vector, Vector]:
+        """For each variable, the bound when it is forced out and the bound when it is forced in."""
+        total = self.bound(state, s)
+        if_out, if_in = np.full(len(state), total), np.full(len(state), total)
+        if not np.isfinite(total):
+            return if_out, if_in
+        free = state == FREE
+        scores = self.scores[free]
+        left = s - np.count_nonzero(state == IN)
+        ranked = np.concatenate([[np.inf], np.sort(scores)[::-1], [-np.inf]])
+        keep = 1 - tolerances.roundoff(2, 1.0)
+        if_out[free] -= keep * np.maximum(scores - ranked[left + 1], 0)
+        if_in[free] -= keep * np.maximum(ranked[left] - scores, 0)
+        if_out[state == IN] = if_in[state == OUT] = -np.inf
+        return if_out, if_in
+
+
+@dataclass(frozen=True, slots=True)
+class Tangent:
+    """A concave relaxation at one point: its value, and the majorant whose scores are its gradient."""
+
+    value: float
+    majorant: Majorant
+
+    @staticmethod
+    def at(x: Vector, value: float, gradient: Vector, allowance: float) -> "Tangent":
+        if not allowance < tolerances.LARGEST_ALLOWANCE:
+            allowance = np.inf
+        return Tangent(value, Majorant(value - float(gradient @ x) + allowance, gradient))
+
+    @staticmethod
+    def outside(n: int) -> "Tangent":
+        """What a point outside the domain yields: no value and no information."""
+        return Tangent(-np.inf, Majorant.flat(np.inf, n))

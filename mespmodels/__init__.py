@@ -1,0 +1,89 @@
+"""Maximum-entropy sampling: choose s of n correlated variables, and prove the choice."""
+
+from importlib import import_module as _import_module
+from pathlib import Path as _Path
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# In a checkout, formulations/ and solvers/ sit beside this folder instead of inside it.
+if not (_Path(__file__).parent / "formulations").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+if TYPE_CHECKING:
+    from mespmodels.bounding import Bound, Model, bound, formulate
+    from mespmodels.comparing import compare
+    from mespmodels.config import Config
+    from mespmodels.formulations.errors import BackendError, InputError, MespError
+    from mespmodels.formulations.registry import register_formulation
+    from mespmodels.problems.clustering import Clustering
+    from mespmodels.problems.doptimal import DOptimal
+    from mespmodels.problems.gmesp import GMESP
+    from mespmodels.problems.mesp import MESP
+    from mespmodels.problems.remote import RemoteSampling
+    from mespmodels.proofs.verification import verify
+    from mespmodels.results import Result
+    from mespmodels.solvers.dispatch import register_backend
+    from mespmodels.solving import solve, sweep
+
+__all__ = [
+    "GMESP",
+    "MESP",
+    "BackendError",
+    "Bound",
+    "Clustering",
+    "Config",
+    "DOptimal",
+    "InputError",
+    "MespError",
+    "Model",
+    "RemoteSampling",
+    "Result",
+    "bound",
+    "compare",
+    "formulate",
+    "register_backend",
+    "register_formulation",
+    "solve",
+    "sweep",
+    "verify",
+]
+
+# Names load on first use, so that `mesp --help` does not wait for NumPy.
+_HOMES = {
+    "bounding": ("Bound", "Model", "bound", "formulate"),
+    "comparing": ("compare",),
+    "config": ("Config",),
+    "formulations.errors": ("BackendError", "InputError", "MespError"),
+    "formulations.registry": ("register_formulation",),
+    "problems.clustering": ("Clustering",),
+    "problems.doptimal": ("DOptimal",),
+    "problems.gmesp": ("GMESP",),
+    "problems.mesp": ("MESP",),
+    "problems.remote": ("RemoteSampling",),
+    "proofs.verification": ("verify",),
+    "results": ("Result",),
+    "solvers.dispatch": ("register_backend",),
+    "solving": ("solve", "sweep"),
+}
+_MODULES = {
+    "constraints": "problems.constraints",
+    "datasets": "datasets",
+    "io": "io",
+    "plots": "plots",
+    "reductions": "problems.reductions",
+    "testing": "testing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return _import_module(f"{__name__}.{_MODULES[name]}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

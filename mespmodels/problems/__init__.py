@@ -1,0 +1,1 @@
+"""The problems a user states, checked and labelled."""

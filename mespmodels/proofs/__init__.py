@@ -1,0 +1,1 @@
+"""Writing proofs of a result, and checking them."""

@@ -1,0 +1,1 @@
+"""Branch and bound, and what it needs around it."""

@@ -1,0 +1,121 @@
+"""Branch and bound. It knows no formulation, back end or kind of problem: engines supply the bounds."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.search.frontier import Frontier, Node
+from mespmodels.search.incumbents import Incumbents
+from mespmodels.solvers.engines.base import Engine, Verdict
+
+# After fixing this share of its free variables, a node is examined again before it is split.
+REEXAMINE_SHARE = 0.15
+
+
+class Journal(Protocol):
+    def record(self, before: State, after: State | None, branch: int, witness: dict[str, Any] | None) -> None:
+        """Note that `before` closed, or shrank to `after` and, unless `branch` is -1, split there."""
+
+
+class Search:
+    def __init__(
+        self,
+        instance: Instance,
+        engine: Engine,
+        incumbents: Incumbents,
+        observe: Callable[[State, Verdict], None] = lambda state, verdict: None,
+        journal: Journal | None = None,
+    ) -> None:
+        self.engine, self.incumbents, self.journal = engine, incumbents, journal
+        self.frontier = Frontier(instance.n)
+        self.nodes = 0
+        self.closed_bound = -np.inf  # the highest bound of anything set aside
+        self.expired: Callable[[], bool] = lambda: False
+        self._s, self._observe = instance.s, observe
+
+    @property
+    def cutoff(self) -> float:
+        return self.incumbents.cutoff
+
+    @property
+    def leader(self) -> Indices | None:
+        return self.incumbents.leader
+
+    @property
+    def upper_bound(self) -> float:
+        return max(self.incumbents.value, self.closed_bound, self.frontier.bound)
+
+    def offer(self, subset: Indices) -> None:
+        self.incumbents.offer(subset)
+
+    def run(self, pause: Callable[[], bool]) -> None:
+        """Work through the frontier until it is empty or `pause` says so."""
+        while self.frontier and not pause():
+            node = self.frontier.pop()
+            try:
+                children = self._expand(node)
+            except BaseException:
+                self.frontier.add(node)
+                raise
+            self.frontier.add_children(children, dive=self.cutoff == -np.inf)
+
+    def _expand(self, node: Node) -> list[Node]:
+        if node.bound <= self.cutoff:
+            self._set_aside(node.bound)
+            return []
+        self.nodes += 1
+        free = node.state == FREE
+        choices, left = np.count_nonzero(free), self._s - np.count_nonzero(node.state == IN)
+        if not 0 < left < choices:
+            if left in (0, choices):
+                self.offer(np.flatnonzero(node.state == IN if left == 0 else node.state != OUT))
+            self._record(node, None, -1, None)
+            return []
+
+        verdict = self.engine.examine(node.state, node.warm, self)
+        self._observe(node.state, verdict)
+        bound = min(node.bound, verdict.bound)
+        state = self._fix(node.state, free, verdict) if bound > self.cutoff else self._set_aside(bound)
+        if state is None:
+            self._record(node, None, -1, verdict.witness)
+            return []
+        if verdict.parts is not None:
+            return [Node(part, bound, verdict.warm) for part in verdict.parts]
+
+        remaining = np.count_nonzero(state == FREE) if state is not node.state else choices
+        branch = verdict.branch if verdict.branch >= 0 and state[verdict.branch] == FREE else -1
+        if remaining < choices and (branch < 0 or remaining <= (1 - REEXAMINE_SHARE) * choices):
+            self._record(node, state, -1, verdict.witness)
+            return [Node(state, bound, verdict.warm)]
+        branch = branch if branch >= 0 else int(free.argmax())
+        self._record(node, state, branch, verdict.witness)
+        children = []
+        for side in (OUT, IN) if verdict.x is None or verdict.x[branch] > 0.3 else (IN, OUT):
+            child = state.copy()
+            child[branch] = side
+            inherited = bound if verdict.forced is None else min(bound, float(verdict.forced[side, branch]))
+            children.append(Node(child, inherited, verdict.warm))
+        return children
+
+    def _fix(self, state: State, free: Any, verdict: Verdict) -> State | None:
+        """Fix each variable whose other value cannot beat the cutoff; None if some variable has no value left."""
+        if verdict.forced is None:
+            return state
+        ruled_out = (verdict.forced <= self.cutoff) & free
+        bounds = verdict.forced[ruled_out]
+        if not len(bounds):
+            return state
+        self._set_aside(float(bounds.max()))
+        state = state.copy()
+        state[ruled_out[OUT]], state[ruled_out[IN]] = IN, OUT
+        return None if np.count_nonzero(ruled_out[OUT] & ruled_out[IN]) else state
+
+    def _set_aside(self, bound: float) -> None:
+        self.closed_bound = max(self.closed_bound, bound)
+
+    def _record(self, node: Node, after: State | None, branch: int, witness: dict[str, Any] | None) -> None:
+        if self.journal is not None:
+            self.journal.record(node.state, after, branch, witness)

@@ -1,0 +1,1 @@
+"""The dispatcher, the back ends and the engines that examine search nodes."""

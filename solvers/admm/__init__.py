@@ -1,0 +1,1 @@
+"""The ADMM back end."""

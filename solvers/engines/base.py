@@ -1,0 +1,67 @@
+"""What the branch-and-bound driver and an engine say to each other."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.majorant import Majorant
+
+
+class Context(Protocol):
+    """The search, as an engine sees it."""
+
+    @property
+    def cutoff(self) -> float:
+        """Subsets worth no more than this are of no interest."""
+
+    @property
+    def leader(self) -> Indices | None:
+        """The best subset known."""
+
+    def offer(self, subset: Indices) -> None:
+        """Hand over a subset to be checked and scored; the cutoff may rise."""
+
+    def expired(self) -> bool:
+        """Whether the engine should return what it has."""
+
+
+@dataclass(slots=True)
+class Verdict:
+    """An engine's finding on one node. It need not hold for subsets that the engine offered."""
+
+    bound: float
+    forced: Matrix | None = None  # forced[OUT, i] and forced[IN, i] bound the node with variable i so fixed
+    branch: int = -1
+    parts: list[State] | None = None  # in place of a branch: nodes that cover all that is left, best last
+    x: Vector | None = None  # the relaxation's point, for heuristics
+    warm: Any = None  # handed back to the engine at this node's children
+    work: float = 0.0  # nominal seconds, counted and not timed, so that runs repeat exactly
+    witness: dict[str, Any] | None = None  # what a proof needs to recompute the bounds
+
+
+class Engine(ABC):
+    @abstractmethod
+    def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        """Bound a node that still has a choice to make."""
+
+
+def lift(
+    majorant: Majorant, x: Vector, kept: Indices, state: State, s: int, cutoff: float
+) -> Verdict:
+    """The verdict that a majorant and a point over the `kept` variables give on a node."""
+    local = state[kept]
+    s -= int(np.count_nonzero(state == IN) - np.count_nonzero(local == IN))
+    bound = majorant.bound(local, s)
+    if bound <= cutoff:
+        return Verdict(bound)
+    forced = np.full((2, len(state)), np.inf)
+    forced[OUT, kept], forced[IN, kept] = majorant.forced_bounds(local, s)
+    point = (state == IN).astype(float)
+    point[kept] = x
+    # The largest fractional share: leaving that variable out costs the most, and taking it costs some.
+    undecided = (state == FREE) & (forced.min(axis=0) > cutoff)
+    worth = np.where(point < 0.98, point, 0.01 * (2 - point))
+    return Verdict(bound, forced, int(np.where(undecided, worth, -1).argmax()), x=point)

@@ -1,0 +1,107 @@
+"""The engine for doubly scaled linx with probing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations.arrays import Indices, Matrix, State, Vector
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.solvers.engines.base import Context, Engine, Verdict
+from mespmodels.solvers.engines.side_rows import SideRows
+from mespmodels.solvers.kernels import linx_node
+from mespmodels.solvers.kernels.linx_node import LOG_WEIGHT_IN, LOG_WEIGHT_OUT, SHARE
+from mespmodels.solvers.kernels.schur import condition
+
+MOST_ROWS = 32
+WARM_STEPS, COLD_STEPS = 8, 40
+PATIENCE = 0.5
+
+
+@dataclass(slots=True)
+class Weights:
+    table: Matrix
+    multipliers: Vector  # of the count, then of `rows`
+    rows: Indices
+    estimate: float = np.inf  # of the bound, had the steps gone on
+    drops: tuple[float, float] = (0.0, 0.0)  # expected from the branching variable, out and in
+
+
+def linx_step_work(m: int) -> float:
+    return 1e-9 * (8e3 + 14 * m**2 + 0.35 * m**3)
+
+
+class LinxEngine(Engine):
+    def __init__(self, instance: Entropy, *, proving: bool = False) -> None:
+        self._instance, self._proving = instance, proving
+        self._padding = instance.padding
+        self._rows = SideRows(instance.region)
+        variances = np.diagonal(instance.C)
+        typical = np.median(variances[variances > 0]) if variances.any() else 1.0
+        self._log_unit = -np.log(2) * round(float(np.log2(typical)))
+        self._unit = 2.0 ** -round(float(np.log2(typical)))
+        self._ones = np.ones((1, instance.n))
+        if self._rows.count:
+            # Centred rows of unit length keep the multipliers' steps well scaled.
+            A, n = instance.region.A, instance.n
+            self._means = A.sum(axis=1) / n
+            spread = np.sqrt(np.maximum(instance.region.row_sizes**2 - n * self._means**2, 0))
+            self._sizes = np.maximum(spread, 1e-3 * instance.region.row_sizes) / 2
+
+    def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        instance = self._instance
+        C, free, taken, gained = condition(instance.C, state, self._padding, self._unit)
+        left = instance.s - taken
+        start = self._cold_start(C, free, left) if warm is None else warm
+        table = start.table.copy()
+        if self._rows.count:
+            numbers, rows, limits, multipliers = self._priced_rows(state, free, left, start)
+        else:
+            numbers, multipliers = start.rows, start.multipliers.copy()
+            rows, limits = self._ones[:, : len(free)], np.array([float(left)])
+        forced = np.full((2, len(state)), np.inf)
+        offset = instance.offset + gained - instance.s * self._log_unit
+        # One call must stay short enough for a time limit to be noticed.
+        step_work = linx_step_work(len(free))
+        steps = max(1, min(COLD_STEPS if warm is None else WARM_STEPS, int(0.3 / step_work)))
+        bound, estimate, branch, drop_out, drop_in, steps = linx_node.examine(
+            C, free, left, offset, context.cutoff, rows, limits, multipliers, table, forced, steps, PATIENCE
+        )
+        verdict = Verdict(bound, work=4e-5 + step_work * (steps + 0.5))
+        if bound < np.inf:
+            verdict.warm = Weights(table, multipliers, numbers, estimate, (drop_out, drop_in))
+        if branch >= 0:
+            verdict.forced, verdict.branch, verdict.x = forced, branch, table[SHARE]
+        if self._proving:
+            verdict.witness = {
+                "kind": "hadamard",
+                "unit": self._unit,
+                "log_weights": table[:SHARE, free].ravel(),
+                "rows": numbers,
+                "multipliers": 0.5 * multipliers[1:] / self._sizes[numbers] if len(numbers) else np.zeros(0),
+            }
+        return verdict
+
+    def _cold_start(self, C: Matrix, free: Indices, left: int) -> Weights:
+        level = max(0.5 * float(np.sort(np.diagonal(C))[-left]), 1e-30)
+        share = left / len(free)
+        table = np.empty((3, self._instance.n), np.float32)
+        table[LOG_WEIGHT_IN], table[LOG_WEIGHT_OUT] = np.log(share / level), np.log((1 - share) * level)
+        table[SHARE] = share
+        return Weights(table, np.array([-2 * np.log(level)]), np.zeros(0, np.intp))
+
+    def _priced_rows(
+        self, state: State, free: Indices, left: int, start: Weights
+    ) -> tuple[Indices, Matrix, Vector, Vector]:
+        """The rows worth a multiplier, after the count and as >= rows, with the parent's multipliers."""
+        numbers, entries, room = self._rows.binding(state, free)
+        inherited = np.zeros(self._rows.count)
+        inherited[start.rows] = start.multipliers[1:]
+        if len(numbers) > MOST_ROWS:
+            excess = (entries @ start.table[SHARE, free] - room) / self._sizes[numbers]
+            kept = np.argsort(-excess - inherited[numbers])[:MOST_ROWS]
+            numbers, entries, room = numbers[kept], entries[kept], room[kept]
+        means, sizes = self._means[numbers], self._sizes[numbers]
+        rows = np.concatenate([self._ones[:, : len(free)], (means[:, None] - entries) / sizes[:, None]])
+        limits = np.concatenate([[left], (means * left - room) / sizes])
+        return numbers, rows, limits, np.concatenate([start.multipliers[:1], inherited[numbers]])

@@ -1,0 +1,161 @@
+"""The engine for pivot search: it settles a node outright, or as much of it as a budget allows."""
+
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations import linalg, tolerances
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State
+from mespmodels.formulations.instances.entropy import TINY, Entropy, regression
+from mespmodels.formulations.majorant import Majorant
+from mespmodels.solvers.engines.base import Context, Engine, Verdict, lift
+from mespmodels.solvers.engines.side_rows import SideRows
+from mespmodels.solvers.kernels import pivot
+from mespmodels.solvers.kernels.pivot import ALIVE, FINISHED, FOUND, TAKEN
+from mespmodels.solvers.kernels.schur import condition
+
+SLICE = 0.05  # nominal seconds of search before the driver gets control back
+HEAP_ENTRIES = 12_000_000
+SETUP_WORK = 1e-4
+OFFER_WORK = 1e-4
+
+
+class Subtree:
+    """The kernel's stack for one node, on whichever of C and its inverse has fewer to choose."""
+
+    def __init__(self, instance: Entropy, rows: SideRows, state: State, heap: Matrix, chains: bool) -> None:
+        C, free, taken, gained = condition(instance.C, state, instance.padding, 1.0)
+        self.state, self.chains, self.work = state, chains, SETUP_WORK + 2e-8 * len(free) ** 2
+        self.left, self.taken_as, offset = instance.s - taken, IN, instance.offset + gained
+        _, entries, room = rows.binding(state, free, 200_000)
+        if 2 * self.left > len(free) and (complement := _safe_inverse(C)) is not None:
+            C, offset = complement[0], offset + complement[1]
+            self.left, self.taken_as = len(free) - self.left, OUT
+            entries, room = -entries, room - entries.sum(axis=1)
+        order = pivot.chain_order(C) if chains else np.arange(len(free))
+        self.names, m = free[order], len(free)
+        # With the count fixed, a row can be shifted until no entry is negative.
+        floors = entries.min(axis=1)
+        self.uses = np.ascontiguousarray((entries - floors[:, None]).T[order])
+        self.slack = np.empty((self.left + 1, len(room)))
+        self.slack[0] = room - floors * self.left + tolerances.roundoff(m, 1.0) * np.abs(entries).sum(axis=1)
+
+        variances = np.maximum(np.diagonal(C)[order], TINY)
+        # Dividing by the mean of the largest keeps products of many variances within range.
+        log_scale = float(np.log(np.sort(variances)[-self.left :]).mean())
+        self.offset = offset + self.left * log_scale
+        self.offset += tolerances.roundoff(4 * self.left, 1 + abs(offset) / self.left + abs(log_scale))
+        self.first_variances = variances * np.exp(-log_scale)
+        self.heap = heap
+        correlations = heap[: m * m].reshape(m, m)
+        correlations[:] = linalg.correlation(C)[order][:, order]
+        heap[m * m : 2 * m * m] = np.maximum(1 - heap[: m * m] ** 2, 0) + 2 * tolerances.EPS
+        self.levels = np.zeros((self.left, 4), np.intp)
+        self.members, self.alive = np.empty((2, self.left, m), np.intp)
+        self.variances, self.products = np.empty((self.left, m)), np.ones(self.left)
+        self.restart()
+
+    def restart(self) -> None:
+        m = len(self.names)
+        self.depth, self.levels[0] = 0, (0, m, m, 0)
+        self.members[0] = self.alive[0] = np.arange(m)
+        self.variances[0] = self.first_variances
+
+    def _run(self, cutoff: float, budget: float, dice: Matrix) -> tuple[int, float]:
+        target = float(np.exp(min(cutoff - self.offset, 700.0)))
+        stack = self.heap, self.levels, self.members, self.alive, self.variances, self.products
+        outcome, self.depth, work = pivot.search(
+            *stack, self.uses, self.slack, self.depth, target, budget * 1e9, self.chains, dice
+        )
+        return outcome, work * 1e-9
+
+    def advance(self, budget: float, context: Context) -> bool:
+        """Search until `work` reaches the budget; True if nothing is left."""
+        while True:
+            outcome, work = self._run(context.cutoff, budget - self.work, np.zeros(0))
+            self.work += work
+            if outcome != FOUND:
+                return outcome == FINISHED
+            decided = self.state.copy()
+            decided[self.names] = 1 - self.taken_as
+            decided[self.names[self.levels[:, TAKEN]]] = self.taken_as
+            context.offer(np.flatnonzero(decided == IN))
+            self.work += OFFER_WORK
+
+    def forecast(self, cutoff: float, paths: int) -> float:
+        """Knuth's estimate of the work of the whole search."""
+        total = 0.0
+        for dice in np.random.default_rng(0).random((paths, self.left)):
+            total += self._run(cutoff, np.inf, dice)[1]
+            self.restart()
+        return total / paths
+
+    def remainder(self) -> list[State]:
+        """One node for each level of the stack, holding the candidates not yet tried there."""
+        parts = []
+        for depth in range(self.depth + 1):
+            part = self.state.copy()
+            part[self.names] = 1 - self.taken_as
+            part[self.names[self.members[depth, self.alive[depth, : self.levels[depth, ALIVE]]]]] = FREE
+            part[self.names[self.levels[:depth, TAKEN]]] = self.taken_as
+            parts.append(part)
+        return parts
+
+
+def _safe_inverse(C: Matrix) -> tuple[Matrix, float] | None:
+    """The padded inverse and its constant, unless rounding would make it much the weaker side."""
+    try:
+        P, constant = linalg.inverse(C)
+    except np.linalg.LinAlgError:
+        return None
+    if np.diagonal(P) @ np.diagonal(C) > tolerances.DOUBTFUL_PIVOT**-2.5:
+        return None
+    P.flat[:: len(P) + 1] *= 1 + tolerances.padding(len(P), len(P))
+    return P, constant
+
+
+class PivotEngine(Engine):
+    def __init__(self, instance: Entropy, *, proving: bool = False) -> None:
+        self._instance, self._proving = instance, proving
+        self._rows = SideRows(instance.region)
+        self._heap = np.empty(0)
+
+    @staticmethod
+    def fits(free: int, left: int) -> bool:
+        return 2 * left * free**2 <= HEAP_ENTRIES and free <= 600
+
+    def subtree(self, state: State) -> Subtree:
+        if not len(self._heap):
+            self._heap = np.empty(HEAP_ENTRIES)
+        # A proof's checker replays the search with the variances alone.
+        return Subtree(self._instance, self._rows, state, self._heap, chains=not self._proving)
+
+    def conclude(self, subtree: Subtree, finished: bool, context: Context) -> Verdict:
+        if finished:
+            witness = {"kind": "pivot", "complement": subtree.taken_as == OUT} if self._proving else None
+            return Verdict(context.cutoff, work=subtree.work, witness=witness)
+        if self._proving:
+            # A proof records whole searches only, so split where the search would have.
+            largest = subtree.names[subtree.first_variances.argmax()]
+            return Verdict(np.inf, branch=int(largest), work=subtree.work)
+        return Verdict(np.inf, parts=subtree.remainder(), work=subtree.work)
+
+    def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        free = np.flatnonzero(state == FREE)
+        if not self.fits(len(free), self._instance.s - int(np.count_nonzero(state == IN))):
+            return self.by_variances(state, free, context.cutoff)
+        subtree = self.subtree(state)
+        return self.conclude(subtree, subtree.advance(subtree.work + SLICE, context), context)
+
+    def by_variances(self, state: State, free: Indices, cutoff: float) -> Verdict:
+        """One step of the same search, in O(ns) memory."""
+        instance, chosen = self._instance, np.flatnonzero(state == IN)
+        remaining = regression(instance.C, chosen, instance.padding)[2][free]
+        scores = np.log(remaining + instance.padding * np.diagonal(instance.C)[free])
+        block = instance.C[np.ix_(chosen, chosen)] * (1 + instance.padding * np.eye(len(chosen)))
+        majorant = Majorant(instance.offset + float(np.linalg.slogdet(block)[1]), scores)
+        verdict = lift(majorant, np.zeros(len(free)), free, state, instance.s, cutoff)
+        verdict.branch, verdict.x = int(free[scores.argmax()]), None
+        verdict.work = 2e-4 + 2e-8 * instance.n * (len(chosen) + 5)
+        verdict.witness = {"kind": "variances"} if self._proving else None
+        return verdict

@@ -1,0 +1,114 @@
+"""How the kernels are compiled, and how they reach BLAS, LAPACK and vector instructions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils, event, types
+from numba.extending import get_cython_function_address, intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Letters that BLAS takes as options.
+LOWER, LEFT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLNT")
+
+LANES = 8
+
+_ROUTINES = {
+    "blas": ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "sgemm", "ssyrk", "strsm", "strsv", "sgemv"),
+    "lapack": ("dgeqr2", "dpotrf", "dtrtri", "spotrf"),
+}
+# Calling by symbol instead of by address is what lets numba cache the machine code.
+for _library, _names in _ROUTINES.items():
+    for _name in _names:
+        binding.add_symbol(f"mesp_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
+
+
+def compiled(function: Function) -> Function:
+    """A kernel that Python calls."""
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function))
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return cast(Function, numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+
+
+def guiding(function: Function) -> Function:
+    """An inner kernel that only steers the search, so its arithmetic may be reordered."""
+    options = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+
+
+@contextmanager
+def on_compiling(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` whenever a kernel starts to compile instead of loading from the cache."""
+    members = {"on_start": lambda self, _: notify(), "on_end": lambda self, _: None}
+    with event.install_listener("numba:compile", type("Listener", (event.Listener,), members)()):
+        yield
+
+
+def _fortran(_: Any, name: Any, arguments: Any) -> Any:
+    """Call a BLAS or LAPACK routine; the result is its last argument when that is an integer.
+
+    Arrays go as they lie in memory, so a routine sees a matrix transposed.
+    """
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pointers = []
+        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            else:
+                scalar = context.cast(builder, value, kind, types.int32) if isinstance(kind, types.Integer) else value
+                pointer = cgutils.alloca_once_value(builder, scalar)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(cgutils.get_or_insert_function(builder.module, signature, f"mesp_{name.literal_value}"), pointers)
+        return builder.load(builder.bitcast(pointers[-1], cgutils.int32_t.as_pointer()))
+
+    return types.int32(name, arguments), generate
+
+
+def _best_link(_: Any, *kinds: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        table, links, order = (context.make_array(kinds[k])(context, builder, values[k]).data for k in range(3))
+        row, first, last, width, lane, target, factor = values[3:]
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+
+        def spread(scalar: Any) -> Any:
+            single = builder.insert_element(vector(ir.Undefined), scalar, cgutils.int32_t(0))
+            return builder.shuffle_vector(single, single, ir.VectorType(cgutils.int32_t, LANES)([0] * LANES))
+
+        def lanes_at(offset: Any) -> Any:
+            return builder.bitcast(builder.gep(table, [offset]), vector.as_pointer())
+
+        best = cgutils.alloca_once_value(builder, vector([0.0] * LANES))
+        with cgutils.for_range(builder, last, start=first) as loop:
+            link = builder.load(builder.gep(links, [builder.add(row, builder.load(builder.gep(order, [loop.index])))]))
+            earlier = builder.load(lanes_at(builder.add(builder.mul(loop.index, width), lane)), align=8)
+            product, held = builder.fmul(earlier, spread(link)), builder.load(best)
+            builder.store(builder.select(builder.fcmp_ordered(">", held, product), held, product), best)
+        builder.store(builder.fmul(builder.load(best), spread(factor)), lanes_at(target), align=8)
+        return context.get_dummy_value()
+
+    return types.void(*kinds[:3], *[types.intp] * 6, types.float64), generate
+
+
+def _best_link_signature(
+    context: Any, table: Any, links: Any, order: Any, row: Any, first: Any, last: Any, width: Any, lane: Any,
+    target: Any, factor: Any,
+) -> Any:  # fmt: skip
+    """table[target + k] = factor * max over first <= i < last of links[row + order[i]] * table[i*width + lane + k].
+
+    All LANES values of k go at once; LLVM does not vectorise loops this short by itself.
+    """
+    return _best_link(context, table, links, order, row, first, last, width, lane, target, factor)
+
+
+fortran: Callable[[str, tuple[Any, ...]], int] = intrinsic(prefer_literal=True)(_fortran)
+best_link: Callable[..., None] = intrinsic(_best_link_signature)
