@@ -47,15 +47,19 @@ def logdet(C: Matrix) -> float:
     return value
 
 
-def _cholesky_correction(C: Matrix, L: Matrix) -> float:
-    """ldet C - ldet LL', from a residual computed with twenty extra bits."""
-    units = np.exp2(np.ceil(np.log2(deviations(C))))
-    C, L = C / units / units[:, None], L / units[:, None]
+def factor_residual(C: Matrix, F: Matrix) -> Matrix:
+    """C - FF', computed with twenty extra bits."""
+    units = np.exp2(np.ceil(np.log2(deviations(C))))[:, None]
     # Products of 20-bit entries, and their sums, are exact in double precision.
-    head = np.round(L * 2.0**20) / 2.0**20
-    tail = L - head
-    residual = (C - head @ head.T) - (head @ tail.T + tail @ L.T)
-    whitened = solve_triangular(L, solve_triangular(L, residual, lower=True).T, lower=True)
+    head = np.round(F / units * 2.0**20) / 2.0**20 * units
+    tail = F - head
+    residual: Matrix = (C - head @ head.T) - (head @ tail.T + tail @ F.T)
+    return residual
+
+
+def _cholesky_correction(C: Matrix, L: Matrix) -> float:
+    """ldet C - ldet LL'."""
+    whitened = solve_triangular(L, solve_triangular(L, factor_residual(C, L), lower=True).T, lower=True)
     sign, value = np.linalg.slogdet(np.eye(len(C)) + whitened)
     return float(value) if sign > 0 else -np.inf
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.formulations import tolerances
-from mespmodels.formulations.arrays import FREE, IN, OUT, State, Vector
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +30,12 @@ class Majorant:
     def complemented(self) -> "Majorant":
         """The same majorant, as a function of the variables that are left out."""
         return Majorant(self.constant + float(self.scores.sum()), -self.scores)
+
+    def embedded(self, kept: Indices, n: int) -> "Majorant":
+        """This majorant of a restricted instance, over all n variables."""
+        scores = np.zeros(n)
+        scores[kept] = self.scores
+        return Majorant(self.constant, scores)
 
     def bound(self, state: State, s: int) -> float:
         """Its largest value over the s-subsets that agree with `state`; inf if it is not a number."""

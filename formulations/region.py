@@ -126,6 +126,10 @@ class Region:
         """The majorant's largest value, ignoring the rows: `charge` it first to bring them in."""
         return majorant.bound(self.state, self.s)
 
+    def priced_bound(self, majorant: Majorant) -> float:
+        """The majorant's largest value over the whole polytope."""
+        return self.bound(self.charge(majorant, self.best_multipliers(majorant.scores)))
+
     def best_multipliers(self, scores: Vector) -> Vector:
         """The multipliers that lower a majorant most: an LP's dual solution, or zeros if that fails."""
         if len(self.b) and np.isfinite(scores).all():

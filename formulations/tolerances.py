@@ -28,6 +28,9 @@ DOUBTFUL_PIVOT = 1e-4
 # Entries of a computed inverse below this are candidates for zero; the effect is then bounded.
 NEGLIGIBLE_ENTRY = 1e-9
 
+# When a proof is written, bounds are raised by this for each unit of cancellation, so that a checker agrees.
+REPLAY_MARGIN = 1e-11
+
 
 def zero_pivot(order: int) -> float:
     """The share of its own variance below which a variable counts as determined by the others."""

@@ -1,6 +1,7 @@
 """What every kind of objective offers to the bounds and to the search."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -50,6 +51,12 @@ class Instance(ABC):
     @abstractmethod
     def swap_gains(self, subset: Indices) -> Matrix:
         """The estimated change in value when variable j replaces subset[i]; it guides heuristics only."""
+
+    def greedy_scores(self) -> Generator[Vector, int, None]:
+        """`addition_scores` of a growing subset: send each variable that joins."""
+        subset: list[int] = []
+        while True:
+            subset.append((yield self.addition_scores(np.array(subset, dtype=np.intp))))
 
     def all_singular(self, state: State) -> bool:
         """Whether every subset that agrees with `state` is known to have no finite value."""

@@ -28,11 +28,14 @@ class LeadingEigenvalues(CovarianceInstance):
         if len(independent) < self.t:
             return -np.inf
         leading = np.linalg.eigvalsh(block)[-self.t :]
-        if leading[0] > tolerances.DOUBTFUL_PIVOT**2 * leading[-1]:
+        if leading[0] > tolerances.DOUBTFUL_PIVOT**1.5 * leading[-1]:
             return self.offset + float(np.log(leading).sum())
         # Jacobi's method keeps small singular values accurate when the variances differ widely.
-        singular, _, _, scale, _, _ = lapack.dgejsv(factor, joba=2, jobu=3, jobv=3, jobr=0)
-        return self.offset + 2 * float(np.log(np.sort(singular)[-self.t :] * scale[0] / scale[1]).sum())
+        singular, vectors, _, scale, _, _ = lapack.dgejsv(factor, joba=2, jobu=0, jobv=3, jobr=0)
+        vectors = vectors[:, : self.t]
+        corrections = (linalg.factor_residual(block, factor) @ vectors * vectors).sum(axis=0)
+        leading = (singular[: self.t] * scale[0] / scale[1]) ** 2
+        return self.offset + float(np.log(leading + np.maximum(corrections, -leading / 2)).sum())
 
     def restrict(self, state: State) -> tuple["LeadingEigenvalues", Indices]:
         # There is no Schur complement here: chosen variables stay in the matrix.

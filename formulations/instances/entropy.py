@@ -1,12 +1,13 @@
 """The objective ldet C[S,S]."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mespmodels.formulations import linalg, tolerances
-from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, all_free
 from mespmodels.formulations.errors import InputError
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.majorant import Majorant
@@ -41,6 +42,15 @@ class CovarianceInstance(Instance):
     def addition_scores(self, subset: Indices) -> Vector:
         return regression(self.C, subset, self.padding)[2]
 
+    def greedy_scores(self) -> Generator[Vector, int, None]:
+        factor, remaining = np.empty((self.s, self.n)), np.diagonal(self.C).copy()
+        for k in range(self.s):
+            new = yield remaining
+            pivot = max(remaining[new], 0.0) + self.padding * self.C[new, new] + TINY
+            factor[k] = (self.C[new] - factor[:k, new] @ factor[:k]) / np.sqrt(pivot)
+            remaining = remaining - factor[k] ** 2
+        yield remaining
+
 
 @dataclass(frozen=True, eq=False)
 class Entropy(CovarianceInstance):
@@ -55,12 +65,16 @@ class Entropy(CovarianceInstance):
     def restrict(self, state: State) -> tuple["Entropy", Indices]:
         free = np.flatnonzero(state == FREE)
         if len(free) == self.n:
-            return self.over(self.region.with_state(state)), free
+            return self._unrestricted, free
         C, gained = linalg.schur(self.padded, np.flatnonzero(state == IN), free)
         conflicts = self.conflicts
         if conflicts is not None:
             conflicts = np.searchsorted(free, conflicts[(state[conflicts] == FREE).all(axis=1)])
         return Entropy(self.region.restrict(state, free), C, self.offset + gained, 0.0, conflicts), free
+
+    @cached_property
+    def _unrestricted(self) -> "Entropy":
+        return self.over(self.region.restrict(all_free(self.n), np.arange(self.n)))
 
     def quick_majorant(self) -> Majorant:
         variances = np.maximum(np.diagonal(self.C), TINY) * (1 + self.padding)

@@ -1,1 +1,32 @@
-"""x"""
+"""The `mesp` command. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from mespmodels.cli.arguments import parser
+from mespmodels.formulations.errors import MespError
+from mespmodels.text import printable
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    try:
+        from mespmodels.cli.commands import run
+
+        return run(arguments)
+    except MespError as error:
+        print(f"Error: {printable(error)}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("Error: the machine ran out of memory. Use fewer variables or rows.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted before there was an answer.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`; Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

@@ -7,9 +7,9 @@ import numpy as np
 
 from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State
 from mespmodels.formulations.instances.base import Instance
-from mespmodels.search.frontier import Frontier, Node
+from mespmodels.search.frontier import Frontier
 from mespmodels.search.incumbents import Incumbents
-from mespmodels.solvers.engines.base import Engine, Verdict
+from mespmodels.solvers.engines.base import Engine, Node, Verdict
 
 # After fixing this share of its free variables, a node is examined again before it is split.
 REEXAMINE_SHARE = 0.15
@@ -21,20 +21,15 @@ class Journal(Protocol):
 
 
 class Search:
-    def __init__(
-        self,
-        instance: Instance,
-        engine: Engine,
-        incumbents: Incumbents,
-        observe: Callable[[State, Verdict], None] = lambda state, verdict: None,
-        journal: Journal | None = None,
-    ) -> None:
-        self.engine, self.incumbents, self.journal = engine, incumbents, journal
+    def __init__(self, instance: Instance, engine: Engine, incumbents: Incumbents) -> None:
+        self.engine, self.incumbents, self._s = engine, incumbents, instance.s
         self.frontier = Frontier(instance.n)
         self.nodes = 0
+        self.failures: dict[str, int] = {}
         self.closed_bound = -np.inf  # the highest bound of anything set aside
-        self.expired: Callable[[], bool] = lambda: False
-        self._s, self._observe = instance.s, observe
+        self.seconds_left: Callable[[], float] = lambda: np.inf
+        self.observe: Callable[[State, Verdict], None] = lambda state, verdict: None
+        self.journal: Journal | None = None
 
     @property
     def cutoff(self) -> float:
@@ -50,6 +45,9 @@ class Search:
 
     def offer(self, subset: Indices) -> None:
         self.incumbents.offer(subset)
+
+    def expired(self) -> bool:
+        return self.seconds_left() <= 0
 
     def run(self, pause: Callable[[], bool]) -> None:
         """Work through the frontier until it is empty or `pause` says so."""
@@ -76,14 +74,16 @@ class Search:
             return []
 
         verdict = self.engine.examine(node.state, node.warm, self)
-        self._observe(node.state, verdict)
+        self.observe(node.state, verdict)
+        if verdict.failure is not None:
+            self.failures[verdict.failure] = self.failures.get(verdict.failure, 0) + 1
         bound = min(node.bound, verdict.bound)
         state = self._fix(node.state, free, verdict) if bound > self.cutoff else self._set_aside(bound)
         if state is None:
             self._record(node, None, -1, verdict.witness)
             return []
         if verdict.parts is not None:
-            return [Node(part, bound, verdict.warm) for part in verdict.parts]
+            return [Node(part.state, min(bound, part.bound), part.warm) for part in verdict.parts]
 
         remaining = np.count_nonzero(state == FREE) if state is not node.state else choices
         branch = verdict.branch if verdict.branch >= 0 and state[verdict.branch] == FREE else -1

@@ -27,6 +27,31 @@ class Context(Protocol):
     def expired(self) -> bool:
         """Whether the engine should return what it has."""
 
+    def seconds_left(self) -> float: ...
+
+
+class Standalone:
+    """The context of an engine that is asked for a bound outside any search."""
+
+    cutoff = -np.inf
+    leader = None
+
+    def offer(self, subset: Indices) -> None:
+        pass
+
+    def expired(self) -> bool:
+        return False
+
+    def seconds_left(self) -> float:
+        return np.inf
+
+
+@dataclass(slots=True)
+class Node:
+    state: State
+    bound: float
+    warm: Any = None
+
 
 @dataclass(slots=True)
 class Verdict:
@@ -35,11 +60,12 @@ class Verdict:
     bound: float
     forced: Matrix | None = None  # forced[OUT, i] and forced[IN, i] bound the node with variable i so fixed
     branch: int = -1
-    parts: list[State] | None = None  # in place of a branch: nodes that cover all that is left, best last
+    parts: list[Node] | None = None  # in place of a branch: nodes that cover all that is left, best last
     x: Vector | None = None  # the relaxation's point, for heuristics
     warm: Any = None  # handed back to the engine at this node's children
     work: float = 0.0  # nominal seconds, counted and not timed, so that runs repeat exactly
     witness: dict[str, Any] | None = None  # what a proof needs to recompute the bounds
+    failure: str | None = None  # why the bound is weaker than it should be
 
 
 class Engine(ABC):

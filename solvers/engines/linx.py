@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mespmodels.formulations.arrays import Indices, Matrix, State, Vector
+from mespmodels.formulations import tolerances
+from mespmodels.formulations.arrays import IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.instances.entropy import Entropy
-from mespmodels.solvers.engines.base import Context, Engine, Verdict
+from mespmodels.solvers.engines.base import Context, Engine, Standalone, Verdict
 from mespmodels.solvers.engines.side_rows import SideRows
 from mespmodels.solvers.kernels import linx_node
 from mespmodels.solvers.kernels.linx_node import LOG_WEIGHT_IN, LOG_WEIGHT_OUT, SHARE
@@ -15,7 +16,7 @@ from mespmodels.solvers.kernels.schur import condition
 
 MOST_ROWS = 32
 WARM_STEPS, COLD_STEPS = 8, 40
-PATIENCE = 0.5
+PATIENCE = 1.5
 
 
 @dataclass(slots=True)
@@ -32,13 +33,13 @@ def linx_step_work(m: int) -> float:
 
 
 class LinxEngine(Engine):
-    def __init__(self, instance: Entropy, *, proving: bool = False) -> None:
-        self._instance, self._proving = instance, proving
+    def __init__(self, instance: Entropy, *, proving: bool = False, patience: float = PATIENCE) -> None:
+        self._instance, self._proving, self._patience = instance, proving, patience
         self._padding = instance.padding
         self._rows = SideRows(instance.region)
         variances = np.diagonal(instance.C)
         typical = np.median(variances[variances > 0]) if variances.any() else 1.0
-        self._log_unit = -np.log(2) * round(float(np.log2(typical)))
+        self.log_unit = -np.log(2) * round(float(np.log2(typical)))
         self._unit = 2.0 ** -round(float(np.log2(typical)))
         self._ones = np.ones((1, instance.n))
         if self._rows.count:
@@ -60,12 +61,15 @@ class LinxEngine(Engine):
             numbers, multipliers = start.rows, start.multipliers.copy()
             rows, limits = self._ones[:, : len(free)], np.array([float(left)])
         forced = np.full((2, len(state)), np.inf)
-        offset = instance.offset + gained - instance.s * self._log_unit
+        offset = instance.offset + gained - instance.s * self.log_unit
+        if self._proving:
+            # A checker rounds the Schur complement differently, the more so the more was cancelled.
+            offset += tolerances.REPLAY_MARGIN * float((np.diagonal(instance.C)[free] * self._unit / np.diagonal(C)).max())
         # One call must stay short enough for a time limit to be noticed.
         step_work = linx_step_work(len(free))
         steps = max(1, min(COLD_STEPS if warm is None else WARM_STEPS, int(0.3 / step_work)))
         bound, estimate, branch, drop_out, drop_in, steps = linx_node.examine(
-            C, free, left, offset, context.cutoff, rows, limits, multipliers, table, forced, steps, PATIENCE
+            C, free, left, offset, context.cutoff, rows, limits, multipliers, table, forced, steps, self._patience
         )
         verdict = Verdict(bound, work=4e-5 + step_work * (steps + 0.5))
         if bound < np.inf:
@@ -105,3 +109,23 @@ class LinxEngine(Engine):
         rows = np.concatenate([self._ones[:, : len(free)], (means[:, None] - entries) / sizes[:, None]])
         limits = np.concatenate([[left], (means * left - room) / sizes])
         return numbers, rows, limits, np.concatenate([start.multipliers[:1], inherited[numbers]])
+
+
+def root_scales(instance: Entropy) -> Vector | None:
+    """log a and log b of the best doubly scaled linx, or None where the steps find none."""
+    region = instance.region
+    if not 0 < region.left < len(region.free):
+        return None
+    engine = LinxEngine(instance, patience=np.inf)
+    verdict = engine.examine(region.state, None, Standalone())
+    for _ in range(3):
+        if verdict.warm is not None and verdict.bound - verdict.warm.estimate > 1e-4:
+            verdict = engine.examine(region.state, verdict.warm, Standalone())
+    if verdict.warm is None:
+        return None
+    table = verdict.warm.table.astype(float)
+    x = np.clip(table[SHARE], 1e-6, 1 - 1e-6)
+    log_a, log_b = table[LOG_WEIGHT_IN] - np.log(x), table[LOG_WEIGHT_OUT] - np.log1p(-x)
+    # A fixed variable's own column is given overwhelming weight, which conditions on it exactly.
+    log_a[region.state == IN], log_b[region.state == OUT] = log_a.max() + 12, log_b.max() + 12
+    return np.concatenate([log_a + 2 * engine.log_unit, log_b])

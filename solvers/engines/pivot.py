@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from mespmodels.formulations import linalg, tolerances
-from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State
+from mespmodels.formulations.arrays import FREE, IN, OUT, Matrix, State
 from mespmodels.formulations.instances.entropy import TINY, Entropy, regression
 from mespmodels.formulations.majorant import Majorant
-from mespmodels.solvers.engines.base import Context, Engine, Verdict, lift
+from mespmodels.solvers.engines.base import Context, Engine, Node, Verdict, lift
 from mespmodels.solvers.engines.side_rows import SideRows
 from mespmodels.solvers.kernels import pivot
 from mespmodels.solvers.kernels.pivot import ALIVE, FINISHED, FOUND, TAKEN
@@ -16,8 +16,17 @@ from mespmodels.solvers.kernels.schur import condition
 
 SLICE = 0.05  # nominal seconds of search before the driver gets control back
 HEAP_ENTRIES = 12_000_000
+FORECAST_PATHS = 6
 SETUP_WORK = 1e-4
 OFFER_WORK = 1e-4
+
+
+class TooLarge(Exception):
+    """The stack of a node's search would not fit in the heap."""
+
+
+def fits(free: int, left: int) -> bool:
+    return 2 * left * free**2 <= HEAP_ENTRIES
 
 
 class Subtree:
@@ -32,6 +41,8 @@ class Subtree:
             C, offset = complement[0], offset + complement[1]
             self.left, self.taken_as = len(free) - self.left, OUT
             entries, room = -entries, room - entries.sum(axis=1)
+        if not fits(len(free), self.left):
+            raise TooLarge
         order = pivot.chain_order(C) if chains else np.arange(len(free))
         self.names, m = free[order], len(free)
         # With the count fixed, a row can be shifted until no entry is negative.
@@ -53,17 +64,18 @@ class Subtree:
         self.levels = np.zeros((self.left, 4), np.intp)
         self.members, self.alive = np.empty((2, self.left, m), np.intp)
         self.variances, self.products = np.empty((self.left, m)), np.ones(self.left)
+        self.ceilings = np.full(self.left, np.inf)
         self.restart()
 
     def restart(self) -> None:
         m = len(self.names)
-        self.depth, self.levels[0] = 0, (0, m, m, 0)
+        self.depth, self.levels[0], self.ceilings[0] = 0, (0, m, m, 0), np.inf
         self.members[0] = self.alive[0] = np.arange(m)
         self.variances[0] = self.first_variances
 
     def _run(self, cutoff: float, budget: float, dice: Matrix) -> tuple[int, float]:
         target = float(np.exp(min(cutoff - self.offset, 700.0)))
-        stack = self.heap, self.levels, self.members, self.alive, self.variances, self.products
+        stack = self.heap, self.levels, self.members, self.alive, self.variances, self.products, self.ceilings
         outcome, self.depth, work = pivot.search(
             *stack, self.uses, self.slack, self.depth, target, budget * 1e9, self.chains, dice
         )
@@ -82,15 +94,19 @@ class Subtree:
             context.offer(np.flatnonzero(decided == IN))
             self.work += OFFER_WORK
 
-    def forecast(self, cutoff: float, paths: int) -> float:
-        """Knuth's estimate of the work of the whole search."""
-        total = 0.0
-        for dice in np.random.default_rng(0).random((paths, self.left)):
-            total += self._run(cutoff, np.inf, dice)[1]
+    def forecast(self, cutoff: float, enough: float) -> float:
+        """Knuth's estimate of the work of the whole search; sampling ends once it is sure to exceed `enough`."""
+        total, path_work = 0.0, 1e-8 * self.left * len(self.names) ** 2
+        self.restart()
+        for dice in np.random.default_rng(0).random((FORECAST_PATHS, self.left)):
+            total += self._run(cutoff, np.inf, dice)[1] / FORECAST_PATHS
+            self.work += path_work
             self.restart()
-        return total / paths
+            if total > enough:
+                break
+        return total
 
-    def remainder(self) -> list[State]:
+    def remainder(self) -> list[Node]:
         """One node for each level of the stack, holding the candidates not yet tried there."""
         parts = []
         for depth in range(self.depth + 1):
@@ -98,7 +114,7 @@ class Subtree:
             part[self.names] = 1 - self.taken_as
             part[self.names[self.members[depth, self.alive[depth, : self.levels[depth, ALIVE]]]]] = FREE
             part[self.names[self.levels[:depth, TAKEN]]] = self.taken_as
-            parts.append(part)
+            parts.append(Node(part, self.offset + float(np.log(max(self.ceilings[depth], TINY)))))
         return parts
 
 
@@ -120,15 +136,17 @@ class PivotEngine(Engine):
         self._rows = SideRows(instance.region)
         self._heap = np.empty(0)
 
-    @staticmethod
-    def fits(free: int, left: int) -> bool:
-        return 2 * left * free**2 <= HEAP_ENTRIES and free <= 600
-
-    def subtree(self, state: State) -> Subtree:
+    def subtree(self, state: State) -> Subtree | None:
+        free, left = np.count_nonzero(state == FREE), self._instance.s - np.count_nonzero(state == IN)
+        if not fits(int(free), int(min(left, free - left))):
+            return None
         if not len(self._heap):
             self._heap = np.empty(HEAP_ENTRIES)
-        # A proof's checker replays the search with the variances alone.
-        return Subtree(self._instance, self._rows, state, self._heap, chains=not self._proving)
+        try:
+            # A proof's checker replays the search with the variances alone.
+            return Subtree(self._instance, self._rows, state, self._heap, chains=not self._proving)
+        except TooLarge:
+            return None
 
     def conclude(self, subtree: Subtree, finished: bool, context: Context) -> Verdict:
         if finished:
@@ -141,15 +159,14 @@ class PivotEngine(Engine):
         return Verdict(np.inf, parts=subtree.remainder(), work=subtree.work)
 
     def examine(self, state: State, warm: Any, context: Context) -> Verdict:
-        free = np.flatnonzero(state == FREE)
-        if not self.fits(len(free), self._instance.s - int(np.count_nonzero(state == IN))):
-            return self.by_variances(state, free, context.cutoff)
         subtree = self.subtree(state)
+        if subtree is None:
+            return self.by_variances(state, context.cutoff)
         return self.conclude(subtree, subtree.advance(subtree.work + SLICE, context), context)
 
-    def by_variances(self, state: State, free: Indices, cutoff: float) -> Verdict:
+    def by_variances(self, state: State, cutoff: float) -> Verdict:
         """One step of the same search, in O(ns) memory."""
-        instance, chosen = self._instance, np.flatnonzero(state == IN)
+        instance, chosen, free = self._instance, np.flatnonzero(state == IN), np.flatnonzero(state == FREE)
         remaining = regression(instance.C, chosen, instance.padding)[2][free]
         scores = np.log(remaining + instance.padding * np.diagonal(instance.C)[free])
         block = instance.C[np.ix_(chosen, chosen)] * (1 + instance.padding * np.eye(len(chosen)))

@@ -19,6 +19,7 @@ def _score(
     """Fill the majorant's scores. Returns its constant, the value at the shares, and their imbalance."""
     m = len(scores)
     constant = average = imbalance = size = 0.0
+    surplus = -limits[0]
     for i in range(m):
         outside = np.log(lengths[m + i])
         lead = np.log(lengths[i]) - outside
@@ -31,9 +32,10 @@ def _score(
         total = shares[i] + shares[m + i]
         average += scores[i] * shares[i] / total
         imbalance += (total - 1) * (total - 1)
+        surplus += shares[i] / total
     for a in range(len(limits)):
         constant -= 0.5 * multipliers[a] * limits[a]
-    return constant + 2 * (m + 2) * EPS * size, average, imbalance
+    return constant + 2 * (m + 2) * EPS * size, average, 3 * imbalance + 10 * surplus * surplus / m
 
 
 @compiled
@@ -104,9 +106,9 @@ def examine(
     branch, best = 0, -1.0
     for i in range(m):
         if_out, if_in = bound - max(scores[i] - next_best, 0.0), bound - max(least - scores[i], 0.0)
-        if if_in > cutoff and bound + 0.8 * likely[i] + 0.2 * hopeful[i] <= cutoff:
+        if if_in > cutoff and bound + 0.7 * likely[i] + 0.3 * hopeful[i] <= cutoff:
             if_in = min(if_in, constant + probe(columns, lengths, weights, scores, i, left, noise))
-        if if_out > cutoff and bound + 0.8 * likely[m + i] + 0.2 * hopeful[m + i] <= cutoff:
+        if if_out > cutoff and bound + 0.7 * likely[m + i] + 0.3 * hopeful[m + i] <= cutoff:
             if_out = min(if_out, constant + probe(columns, lengths, weights, scores, m + i, left, noise))
         forced[0, free[i]], forced[1, free[i]] = if_out, if_in
         worth = max(-hopeful[i], 1e-4) * max(-hopeful[m + i], 1e-4)

@@ -10,7 +10,8 @@ from mespmodels.solvers.kernels.compiler import LEFT, LOWER, PLAIN, TRANSPOSED, 
 
 ONE, ZERO = np.float32(1), np.float32(0)
 LONGEST_STEP = 2.0
-DAMPING = 0.3
+WIDEST_ODDS = 9.0
+DAMPING = 0.5
 
 
 @guiding
@@ -74,7 +75,7 @@ def newton_step(
         total = shares[i] + shares[m + i]
         x[i] = shares[i] / total
         slope[i] = max(x[i] * (1 - x[i]), 1e-7) * total
-        damping[i] = 1e-3 + DAMPING * abs(tilt[i])
+        damping[i] = 0.01 + DAMPING * abs(tilt[i])
         balance[i, i] += total * (1 + 1e-3 + 0.1 * abs(1 - total))
         curvature[i, i] += damping[i] / slope[i]
         level[i] = -total * np.log(total)
@@ -115,6 +116,9 @@ def newton_step(
     for i in range(m):
         both = min(max(level[i], -LONGEST_STEP), LONGEST_STEP)
         apart = min(max(moved[i] / slope[i], -2 * LONGEST_STEP), 2 * LONGEST_STEP)
+        # A share that sank much further would need many steps to come back at a later node.
+        odds = np.log(shares[i] / shares[m + i])
+        apart = min(max(odds + apart, -WIDEST_ODDS), WIDEST_ODDS) - odds
         step[i], step[m + i] = both + (1 - x[i]) * apart, both - x[i] * apart
     return True
 

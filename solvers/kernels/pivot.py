@@ -6,8 +6,11 @@ two passes of dynamic programming, and an order that keeps correlated variables 
 
 Level d of the stack holds the candidates that remain after d choices. `levels[d]` describes it;
 `members[d]` names its variables, `variances[d]` and the two matrices in `heap` are indexed alike, and
-`alive[d]` lists those not yet discarded.
+`alive[d]` lists those not yet discarded. `products[d]` is the determinant of the choices so far, and
+`ceilings[d]` bounds every determinant still to be found at that level.
 """
+
+from math import lgamma
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from mespmodels.solvers.kernels.hadamard import split_at
 # Columns of `levels`.
 START, SIZE, ALIVE, TAKEN = range(4)
 FINISHED, FOUND, PAUSED = range(3)
+FAVOUR = 0.6
 
 
 @compiled
@@ -122,7 +126,7 @@ def _eliminate(heap: Vector, start: int, size: int, pivot: int, kept: Indices, c
 @compiled
 def search(
     heap: Vector, levels: Indices, members: Indices, alive: Indices, variances: Matrix, products: Vector,
-    rows: Matrix, slack: Matrix, depth: int, target: float, budget: float, chains: bool, dice: Vector,
+    ceilings: Vector,    rows: Matrix, slack: Matrix, depth: int, target: float, budget: float, chains: bool, dice: Vector,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Run from `depth` until a subset reaches `target`, the budget is spent or nothing is left.
 
@@ -133,7 +137,7 @@ def search(
     total, m = members.shape
     forward, backward = np.empty(m * (total + LANES + 1)), np.empty(m * (total + LANES + 1))
     values, names, scratch = np.empty(m), np.empty(m, np.intp), np.empty((2, m))
-    work, weight, seen, sampled = 0.0, 1.0, 0, False
+    work, weight, seen, sampled = 0.0, 1.0, 0.0, 1.0
     while depth >= 0:
         if work > budget:
             return PAUSED, depth, work
@@ -152,13 +156,15 @@ def search(
             if len(dice) and not seen:
                 break
             depth += 1 if len(dice) else -1
-            weight, seen = weight * max(seen, 1), 0
+            weight, seen = weight * max(seen / sampled, 1.0), 0.0
             continue
 
-        place = 0
+        place, highest = 0, 0.0
         for j in range(count):
+            highest = max(highest, values[j])
             if own[living[j]] > own[living[place]]:
                 place = j
+        ceilings[depth] = products[depth] * highest if chains else np.inf
         pivot = living[place]
         count -= 1
         for j in range(place, count):
@@ -186,17 +192,19 @@ def search(
         if count < left - 1:
             continue
         if len(dice):
-            # Reservoir sampling: the child that is written last is uniform among those seen.
-            seen += 1
-            dice[depth] *= seen
-            sampled = dice[depth] < 1
-            dice[depth] -= np.floor(dice[depth])
-            if not sampled:
+            # Reservoir sampling, with odds that grow with the number of subsets a child holds.
+            odds = np.exp(min(FAVOUR * (lgamma(count + 1) - lgamma(left) - lgamma(count - left + 2)), 600.0))
+            seen += odds
+            chance = odds / seen
+            if dice[depth] >= chance:
+                dice[depth] = (dice[depth] - chance) / (1 - chance)
                 continue
+            dice[depth], sampled = dice[depth] / chance, odds
         work += weight * 1.2 * count * count
         if left > 2:
             _eliminate(heap, start, size, pivot, names, count, scratch)
         below = depth + 1
+        ceilings[below] = ceilings[depth]
         products[below] = products[depth] * own[pivot]
         levels[below, START], levels[below, SIZE], levels[below, ALIVE] = start + 2 * size * size, count, count
         for j in range(count):

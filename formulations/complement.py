@@ -1,0 +1,89 @@
+"""Any bound, applied to the variables that are left out: ldet C[S,S] = ldet C + ldet inv(C)[T,T]."""
+
+from dataclasses import replace
+from typing import Any
+
+from mespmodels.formulations.arrays import Matrix, Vector
+from mespmodels.formulations.base import Declaration, Formulation, Point, Split
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.majorant import Majorant, Tangent
+from mespmodels.formulations.region import Region
+
+
+class Complement(Formulation):
+    """`inner` bounds an equivalent instance in 1 - x; this presents it in x."""
+
+    def __init__(self, instance: Instance, inner: Formulation, name: str) -> None:
+        super().__init__(instance)
+        self.inner, self.name = inner, name
+        self.scaling, self.log_scale = inner.scaling, inner.log_scale
+        self.mathematics = f"{inner.mathematics}\n            with 1 - x for x, n - s for s, and the complementary C"
+        self.latex = rf"{inner.latex}\quad\text{{at }}1-x\text{{, on the complementary }}C"
+
+    @property
+    def capabilities(self) -> frozenset[str]:
+        return self.inner.capabilities
+
+    @staticmethod
+    def flip(point: Point) -> Point:
+        return replace(point, x=1 - point.x)
+
+    def tangent(self, x: Vector) -> Tangent:
+        tangent = self.inner.tangent(1 - x)
+        return Tangent(tangent.value, tangent.majorant.complemented())
+
+    def hessian(self, x: Vector) -> Matrix:
+        return self.inner.hessian(1 - x)
+
+    def declare(self, x: Any) -> Declaration:
+        declaration = self.inner.declare(1 - x)
+
+        def refresh() -> None:
+            self.inner.levels = self.levels
+            declaration.refresh()
+
+        return replace(declaration, refresh=refresh)
+
+    def split(self, x: Vector) -> Split:
+        split = self.inner.split(1 - x)
+        base = split.base + split.vectors.T @ (split.vectors * split.pairing.sum(axis=1)[:, None])
+        return replace(split, base=base, pairing=-split.pairing, linear=-split.linear)
+
+    def majorant(self, point: Point) -> Majorant:
+        return self.inner.majorant(self.flip(point)).complemented()
+
+    def value(self, point: Point) -> float:
+        return self.inner.value(self.flip(point))
+
+    def start(self) -> Vector:
+        return 1 - self.inner.start()
+
+    def dual(self, point: Point) -> dict[str, Any]:
+        return self.inner.dual(self.flip(point))
+
+    def cone_orders(self) -> list[int]:
+        return self.inner.cone_orders()
+
+    def levels_at(self, x: Vector) -> Vector:
+        return self.inner.levels_at(1 - x)
+
+    def restrict_to(self, region: Region) -> None:
+        self.region = region
+        self.inner.restrict_to(region.complemented())
+
+    def rescale(self, log_scale: Vector) -> None:
+        self.log_scale = log_scale
+        self.inner.rescale(log_scale)
+
+    @property
+    def revision(self) -> int:
+        return self.inner.revision
+
+    def scale_gradient(self, point: Point) -> Vector:
+        return self.inner.scale_gradient(self.flip(point))
+
+    def matrix_gradient(self, point: Point) -> Matrix:
+        return self.inner.matrix_gradient(self.flip(point))
+
+    def parameters(self) -> dict[str, Any]:
+        return self.inner.parameters()

@@ -1,0 +1,195 @@
+"""The factorization bound DDFact (Nikolov; Chen, Fampa and Lee) and its augmented form (Li):
+
+    max  Gamma_t(G'Diag(Upsilon o x)G; kappa) - x'log Upsilon,     GG' = C - kappa I
+
+t is s except in a GMESP. The plain bound has kappa = 0; the augmented one has the least eigenvalue of C.
+Gamma has no small conic form, so the cvxpy model fixes its water level delta, at which
+
+    Gamma_t(X; kappa) = max { ldet Z - tr Z + tr X / delta : Z >= (X + kappa I) / delta }
+                        + k - t + t log delta + t kappa / delta.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations import gamma, linalg, tolerances
+from mespmodels.formulations.arrays import Matrix, Vector
+from mespmodels.formulations.base import Declaration, Formulation, Point, Split, logdet_prox
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.entropy import CovarianceInstance
+from mespmodels.formulations.majorant import Majorant, Tangent
+
+
+class DDFact(Formulation):
+    name = "ddfact"
+    kinds = ("MESP", "GMESP")
+    scalings = ("none", "ordinary", "general")
+    augmented = False
+    mathematics = "Gamma_t(F'Diag(Upsilon o x)F) - x'log Upsilon,  where FF' = C"
+    latex = r"\Gamma_t\big(F^\top\mathrm{Diag}(\Upsilon\circ x)F\big)-x^\top\log\Upsilon"
+
+    def __init__(self, instance: CovarianceInstance) -> None:
+        super().__init__(instance)
+        self.unscaled, self.t, self.offset = instance.padded, instance.t, instance.offset
+        self._rank_source, self._scales_applied = instance.C, 0
+        self._apply(np.zeros(instance.n))
+
+    def _apply(self, logs: Vector) -> None:
+        if logs.any() and self.t < self.instance.s:
+            raise InputError("Scaling variables one by one changes a GMESP's objective. Use scaling='none'.")
+        self.log_upsilon, roots = logs, np.exp(logs / 2)
+        self.C = self.unscaled * roots * roots[:, None] if logs.any() else self.unscaled
+        self.kappa = linalg.eigenvalue_floor(self.C) if self.augmented else 0.0
+        self._scales_applied += 1
+
+    @property
+    def revision(self) -> int:
+        return self._scales_applied
+
+    def factor(self) -> Matrix:
+        """G, with at least t columns."""
+        if self.kappa:
+            values, vectors = np.linalg.eigh(self.C)
+            shifted: Matrix = vectors * np.sqrt(np.maximum(values - self.kappa, 0))
+            return shifted
+        G = linalg.pivoted_factor(self._rank_source)[0] * np.exp(self.log_upsilon / 2)[:, None]
+        return np.pad(G, ((0, 0), (0, max(0, self.t - G.shape[1]))))
+
+    def declare(self, x: Any) -> Declaration:
+        import cvxpy as cp
+
+        G, t = self.factor(), self.t
+        k = G.shape[1]
+        inverse_delta, constant = cp.Parameter(name="inverse_delta", pos=True), cp.Parameter(name="constant")
+        Z = cp.Variable((k, k), symmetric=True, name="Z")
+        X = G.T @ cp.diag(x) @ G
+        above = Z >> inverse_delta * (X + self.kappa * np.eye(k))
+
+        def refresh() -> None:
+            inverse_delta.value = np.exp(-self.levels[0])
+            constant.value = self.offset + k - t + t * (self.levels[0] + self.kappa * inverse_delta.value)
+
+        linear = inverse_delta * ((G**2).sum(axis=1) @ x) - self.log_upsilon @ x
+        objective = cp.log_det(Z) - cp.trace(Z) + linear + constant
+        return Declaration(
+            objective, [above], refresh, lambda: {"Theta": (np.eye(k) - above.dual_value) * inverse_delta.value}
+        )
+
+    def majorant(self, point: Point) -> Majorant:
+        """From x, or from the solver's own Theta where that is the more accurate."""
+        candidates = [self.tangent(point.x).majorant]
+        if "Theta" in point.extras:
+            candidates.append(self._majorant_from(point.extras["Theta"]))
+        return min(candidates, key=self.region.priced_bound) if len(candidates) > 1 else candidates[0]
+
+    def _majorant_from(self, Theta: Matrix) -> Majorant:
+        G, n = self.factor(), self.instance.n
+        values = np.linalg.eigvalsh((Theta + Theta.T) / 2)
+        least = values[: self.t] - tolerances.roundoff(len(values), float(values[-1]))
+        # Whatever the factor misses of C counts as part of kappa.
+        missed = np.linalg.norm(self.C - self.kappa * np.eye(n) - G @ G.T) + tolerances.roundoff(n, np.trace(self.C))
+        constant = self.offset - self.t + float(((self.kappa + missed) * least - np.log(least)).sum())
+        scores = (G @ Theta * G).sum(axis=1) + tolerances.roundoff(n, float(values[-1])) * np.diagonal(self.C)
+        return Majorant(constant, scores - self.log_upsilon)
+
+    def spectrum(self, x: Vector) -> gamma.Spectrum:
+        return gamma.spectrum(self.C, x, self.t, self.kappa, self.offset)
+
+    def levels_at(self, x: Vector) -> Vector:
+        return np.log([self.spectrum(x).delta])
+
+    def tangent(self, x: Vector) -> Tangent:
+        tangent = self.spectrum(x).tangent
+        majorant = Majorant(tangent.majorant.constant, tangent.majorant.scores - self.log_upsilon)
+        return Tangent(tangent.value - float(self.log_upsilon @ x), majorant)
+
+    def start(self) -> Vector:
+        region = self.region
+        if region.n <= 4 * region.s or region.n <= 200:
+            return region.centre()
+        # A point costs the cube of its support, so a large instance starts from a few variables.
+        free = region.free[np.argsort(-np.diagonal(self.C)[region.free])[: 3 * region.s]]
+        x = region.lower.copy()
+        x[free] = region.left / max(len(free), 1)
+        return x
+
+    def split(self, x: Vector) -> Split:
+        delta = self.spectrum(x).delta
+        G = self.factor() / np.sqrt(delta)
+
+        def prox(eigenvalues: Vector, rho: float) -> Vector:
+            return gamma_prox(eigenvalues[::-1], rho, self.t, self.kappa / delta)[::-1]
+
+        return Split(np.zeros((G.shape[1],) * 2), G, np.eye(len(x)), prox, -self.log_upsilon)
+
+    def dual(self, point: Point) -> dict[str, Any]:
+        """The closed-form Theta, whose scores are diag(F Theta F')."""
+        G, delta = self.factor(), self.spectrum(point.x).delta
+        values, vectors = np.linalg.eigh(G.T @ (G * point.x[:, None]))
+        return {"Theta": vectors / np.maximum(values + self.kappa, delta) @ vectors.T, "F": G, "delta": delta}
+
+    def cone_orders(self) -> list[int]:
+        return [2 * self.instance.n, self.instance.n]
+
+    def initial_log_scale(self) -> Vector:
+        if self.scaling != "general":
+            return np.zeros(0)  # a common factor changes nothing
+        self._apply(np.ones(self.instance.n))  # refuses a GMESP
+        return np.zeros(self.instance.n)
+
+    def rescale(self, log_scale: Vector) -> None:
+        self.log_scale = log_scale
+        if len(log_scale):
+            self._apply(log_scale)
+
+    def set_scale(self, scale: Vector) -> None:
+        if len(scale) > 1 or self.t == self.instance.s:
+            self._apply(np.log(scale) * np.ones(self.instance.n))
+
+    def scale_gradient(self, point: Point) -> Vector:
+        if not len(self.log_scale):
+            return np.zeros(0)
+        by_row: Vector = (self._by_scaled_matrix(point.x) * self.C).sum(axis=1)
+        return by_row - point.x
+
+    def matrix_gradient(self, point: Point) -> Matrix:
+        roots = np.exp(self.log_upsilon / 2)
+        gradient: Matrix = self._by_scaled_matrix(point.x) * roots * roots[:, None]
+        return gradient
+
+    def _by_scaled_matrix(self, x: Vector) -> Matrix:
+        found = self.spectrum(x)
+        gradient = np.diag(x / found.delta)
+        lost = found.directions * (1 / found.delta - 1 / found.leading) @ found.directions.T
+        gradient[np.ix_(found.support, found.support)] -= lost
+        if self.kappa:
+            least = np.linalg.eigh(self.C)[1][:, 0]
+            by_kappa = self.t / found.delta - found.kappa_slope - np.trace(gradient)
+            gradient += by_kappa * np.outer(least, least)
+        return gradient
+
+    def parameters(self) -> dict[str, Any]:
+        return {"t": self.t, "kappa": self.kappa, "Upsilon": np.exp(self.log_upsilon)}
+
+
+class AugmentedDDFact(DDFact):
+    name = "ddfact-aug"
+    augmented = True
+    mathematics = "Gamma_t(G'Diag(Upsilon o x)G; kappa) - x'log Upsilon,  where GG' = C - kappa I"
+    latex = r"\Gamma^+_t\big(G^\top\mathrm{Diag}(\Upsilon\circ x)G;\kappa\big)-x^\top\log\Upsilon"
+
+
+def gamma_prox(descending: Vector, rho: float, t: int, kappa: float) -> Vector:
+    """The z that maximise Gamma_t(z; kappa) - rho/2 * |z - descending|^2.
+
+    Entries above the water level move as under a logarithm; the others all rise by 1 / (rho delta).
+    """
+    alone = logdet_prox(descending + kappa, rho)
+    places, members = np.arange(t, 0, -1), len(descending) - np.arange(t)
+    totals = descending[::-1].cumsum()[::-1][:t] + places * kappa
+    levels = (totals + np.sqrt(totals**2 + 4 * places * members / rho)) / (2 * places)
+    covered = levels >= alone[:t]
+    covered[-1] = True
+    above = int(covered.argmax())
+    return np.concatenate([alone[:above] - kappa, descending[above:] + 1 / (rho * levels[above])])

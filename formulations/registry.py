@@ -1,0 +1,58 @@
+"""Formulations by name: the built-in ones, those registered by a call, and those of installed plug-ins."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any
+
+from mespmodels.formulations.base import Formulation
+from mespmodels.formulations.bqp import BQP
+from mespmodels.formulations.ddfact import AugmentedDDFact, DDFact
+from mespmodels.formulations.dfact import AugmentedDFact, DFact
+from mespmodels.formulations.diagonal import Diagonal
+from mespmodels.formulations.errors import InputError, unknown
+from mespmodels.formulations.linx import Linx
+from mespmodels.formulations.natural import Natural
+from mespmodels.formulations.remote import Remote
+from mespmodels.formulations.spectral import Spectral
+from mespmodels.formulations.tridiagonal import Tridiagonal
+
+COMPLEMENT_SUFFIX = "-comp"
+
+_BUILT_IN = (Linx, BQP, DDFact, DFact, AugmentedDDFact, AugmentedDFact, Spectral, Diagonal, Tridiagonal, Natural, Remote)
+_registered: dict[str, type[Formulation]] = {kind.name: kind for kind in _BUILT_IN}
+
+
+def register_formulation(kind: type[Formulation], *, replace: bool = False) -> type[Formulation]:
+    """Make a subclass of Formulation available under its `name`. Works as a decorator."""
+    if not (isinstance(kind, type) and issubclass(kind, Formulation) and getattr(kind, "name", "")):
+        raise InputError("A formulation must be a subclass of mespmodels.formulations.base.Formulation with a `name`.")
+    if _registered.get(kind.name, kind) is not kind and not replace:
+        raise InputError(f"A formulation named {kind.name!r} exists. Choose another name, or pass replace=True.")
+    _registered[kind.name] = kind
+    return kind
+
+
+@cache
+def load_plugins(group: str, register: Callable[[Any], object]) -> None:
+    for entry in entry_points(group=group):
+        try:
+            register(entry.load())
+        except Exception as error:  # someone else's code must not take the built-in parts down with it
+            warnings.warn(f"The plug-in {entry.name!r} of {group} did not load: {error}", stacklevel=2)
+
+
+def formulations() -> dict[str, type[Formulation]]:
+    load_plugins("mespmodels.formulations", register_formulation)
+    return dict(_registered)
+
+
+def lookup(name: object) -> tuple[type[Formulation], bool]:
+    """The formulation of that name, and whether the name asks for its complement."""
+    known = formulations()
+    if isinstance(name, str):
+        for candidate in (name, name.lower(), name.lower().removesuffix(COMPLEMENT_SUFFIX)):
+            if candidate in known:
+                return known[candidate], len(candidate) < len(name)
+    raise unknown("bound", name, known)

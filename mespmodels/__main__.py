@@ -1,0 +1,3 @@
+from mespmodels.cli import main
+
+raise SystemExit(main())

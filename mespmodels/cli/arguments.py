@@ -1,0 +1,161 @@
+"""The command line's grammar."""
+
+import csv
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from typing import Any, NoReturn
+
+from mespmodels import __version__
+from mespmodels.text import printable
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"Error: {printable(message)}. See '{self.prog} --help'.\n")
+
+
+def names(text: str) -> list[str]:
+    """A comma-separated list; a name that has a comma goes in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()]
+
+
+def sizes(text: str) -> int | list[int] | range:
+    try:
+        if "," in text:
+            return [int(part) for part in text.split(",")]
+        if ":" not in text:
+            return int(text)
+        first, last, step = [*map(int, text.split(":")), 1][:3]
+        if first <= last and step > 0 and text.count(":") <= 2:
+            return range(first, last + 1, step)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"s must be a whole number, a list such as 5,10 or a range such as 2:30 or 5:60:5, not {text!r}")
+
+
+_LIST: dict[str, Any] = {"type": names, "action": "extend", "default": []}
+_SWITCH: dict[str, Any] = {"action": "store_true"}
+
+
+def _add_output(command: ArgumentParser) -> None:
+    command.add_argument("--json", **_SWITCH, help="print one JSON value, and nothing else, on standard output")
+    command.add_argument("--config", metavar="FILE", help="a TOML file of settings")
+
+
+def _add_reading(command: ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="a matrix, observations, sites or a design; - for standard input")
+    add = command.add_argument_group("reading FILE").add_argument
+    add("--as", dest="kind", choices=["covariance", "observations", "sites", "design"], help="what FILE holds")
+    add("--variable", metavar="NAME", help="which array of a .mat or .npz file")
+    add("--sheet", metavar="NAME", help="which sheet of a workbook")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", action=BooleanOptionalAction, help="whether the first row holds names")
+    add("--skip", type=int, default=0, metavar="N", help="lines to pass over at the top")
+    add("--columns", **_LIST, metavar="A,B", help="use only these variables, or these coordinates")
+    add("--drop", **_LIST, metavar="A,B", help="leave these variables out")
+    add("--standardize", **_SWITCH, help="use correlations, so that units do not matter")
+    add("--repair", **_SWITCH, help="move to the nearest symmetric semidefinite matrix")
+    add = command.add_argument_group("observations").add_argument
+    add("--transpose", **_SWITCH, help="rows are stations")
+    add("--long", **_LIST, metavar="STATION,TIME,VALUE", help="one reading a row, in these columns")
+    add("--na", **_LIST, metavar="MARK", help="what marks a missing value, as in --na=-999")
+    add("--pairwise", **_SWITCH, help="estimate each pair from the rows it has; may need --repair")
+    add("--shrink", **_SWITCH, help="Ledoit-Wolf shrinkage, for few rows")
+    add = command.add_argument_group("sites").add_argument
+    add("--kernel", choices=["exponential", "gaussian", "matern32", "matern52"], help="default: exponential")
+    add("--range", type=float, metavar="R", help="in the units of the coordinates; km for latitude and longitude")
+    add("--sill", type=float, metavar="V", help="the field's variance; default 1")
+    add("--nugget", type=float, metavar="V", help="the variance of measurement noise; default 0")
+    add("--geographic", action=BooleanOptionalAction, help="whether coordinates are latitude and longitude")
+
+
+def _add_problem(command: ArgumentParser) -> None:
+    add = command.add_argument_group("the kind of problem (default: MESP)").add_argument
+    add("-t", type=int, help="GMESP: count only the t largest eigenvalues")
+    add("--prior", metavar="FILE", help="data fusion: the prior information; FILE is then a design")
+    add("--targets", **_LIST, metavar="A,B", help="remote sampling: learn about these without sampling them")
+    add("--graph", metavar="FILE", help="clustering: an edge list or an adjacency matrix")
+    add = command.add_argument_group("constraints").add_argument
+    add("--include", **_LIST, metavar="A,B", help="labels or indices that must be chosen")
+    add("--exclude", **_LIST, metavar="A,B", help="labels or indices that must not")
+    add("--constraints", metavar="FILE", help="rows of Ax <= b")
+    add("--costs", metavar="FILE", help="rows of label and cost, for --budget")
+    add("--budget", type=float, metavar="TOTAL")
+    add("--groups", metavar="FILE", help="rows of label and group, for --at-least and --at-most")
+    add("--at-least", **_LIST, metavar="[GROUP=]K", help="from that group, or from each")
+    add("--at-most", **_LIST, metavar="[GROUP=]K", help="from that group, or from each")
+    add("--min-distance", type=float, metavar="D", help="between chosen sites")
+
+
+def _add_spreading(command: ArgumentParser) -> None:
+    command.add_argument("--workers", type=int, metavar="N", help="local processes")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    command.add_argument("--plot", metavar="FILE", help="save a picture (.png, .svg or .pdf)")
+    command.add_argument("--csv", metavar="FILE", help="save the table")
+
+
+def _add_solve(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("-s", type=sizes, required=True, help="how many to choose; a range such as 2:30 solves each")
+    add("--time-limit", type=float, metavar="S", help="seconds, for each size")
+    add("--node-limit", type=int, metavar="N")
+    add("--gap", type=float, help="stop once no subset can be better by more than this; default 1e-6")
+    add("--top", type=int, default=1, metavar="K", help="find and prove the K best subsets")
+    add("--bound", metavar="NAME", help="search on this bound; default: chosen at each node")
+    add("--backend", metavar="NAME")
+    add("--seed", type=int)
+    add("--heuristics", action=BooleanOptionalAction)
+    add("--checkpoint", metavar="FILE", help="save the search here, and resume from it")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default 60")
+    add("--certificate", metavar="FILE", help="write a proof for 'mesp verify'")
+    _add_spreading(command)
+    add("--plot-kind", choices=["map", "history"], help="default: a map for sites, otherwise the search's history")
+
+
+def _add_bound(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("-s", type=int, required=True, help="how many to choose")
+    add("--bound", metavar="NAME[,NAME]", help="a bound, or several for their best mix; 'mesp backends' lists them")
+    add("--backend", metavar="NAME")
+    add("--scaling", default="auto", metavar="KIND", help="none, ordinary, general, double, or a number")
+    add("--complement", **_SWITCH)
+    add("--mask", metavar="FILE", help="a correlation matrix, or auto")
+
+
+def _add_compare(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("-s", type=sizes, required=True, help="a size, or a range such as 5:60:5")
+    add("--bound", **_LIST, metavar="A,B", help="a+b is a mix")
+    add("--backend", **_LIST, metavar="A,B")
+    add("--scaling", default="auto", metavar="KIND")
+    add("--time-limit", type=float, default=2.0, metavar="S", help="for each size's best subset; default 2")
+    _add_spreading(command)
+
+
+def parser() -> ArgumentParser:
+    top = _Parser(prog="mesp", description="Choose the s most informative of n correlated variables, and prove it.")
+    top.add_argument("--version", action="version", version=f"mespmodels {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, usage: str, purpose: str) -> ArgumentParser:
+        made = commands.add_parser(name, help=purpose, description=purpose, usage=f"mesp {name} {usage}[options]", allow_abbrev=False)
+        _add_output(made)
+        if usage:
+            _add_reading(made)
+            _add_problem(made)
+        return made
+
+    _add_solve(command("solve", "FILE -s S ", "find the best subset and prove it"))
+    _add_bound(command("bound", "FILE -s S ", "compute a certified upper bound"))
+    _add_compare(command("compare", "FILE -s FIRST:LAST[:STEP] ", "tabulate bounds over back ends and sizes"))
+    evaluate = command("evaluate", "FILE --subset A,B,C ", "score a subset of your own")
+    evaluate.add_argument("--subset", **_LIST, required=True, metavar="A,B,C", help="labels or indices")
+    verify = command("verify", "FILE CERTIFICATE ", "check a proof against the data")
+    verify.add_argument("certificate", metavar="CERTIFICATE")
+    verify.add_argument("-s", type=int, help="default: the certificate's")
+    command("backends", "", "list the back ends and the bounds that each solves")
+    demo = command("demo", "", "solve a synthetic monitoring network")
+    demo.add_argument("--save", metavar="FILE", help="write its stations to a new CSV file")
+    demo.add_argument("--plot", metavar="FILE", help="save a map")
+    return top

@@ -1,0 +1,185 @@
+"""Settings, in layers: arguments over the environment over a file over the defaults."""
+
+import numbers
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mespmodels.formulations import registry, tolerances
+from mespmodels.formulations.errors import InputError, unknown
+from mespmodels.problems.checks import whole_number
+from mespmodels.solvers import dispatch
+from mespmodels.solvers.recipe import Method
+
+VERSION = 1
+FILE_NAME = "mesp.toml"
+PREFIX = "MESP_"
+
+
+def _nonnegative(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def _gap(value: Any, name: str) -> float:
+    if _nonnegative(value, name) == float("inf"):
+        raise InputError(f"{name} must be finite. For a quick answer, set a time limit instead.")
+    return float(value)
+
+
+def _switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def bound_names(value: Any, name: str = "bound") -> tuple[str, ...]:
+    """One name, several joined by commas or plus signs, or a list."""
+    names = value.replace("+", ",").split(",") if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(entry, str) for entry in names):
+        raise InputError(f"{name} must be the name of a bound or a list of names, not {value!r}.")
+    return tuple(entry.strip() for entry in names)
+
+
+def _search_bound(value: Any, name: str) -> tuple[str, ...]:
+    names = bound_names(value, name)
+    if names not in (("auto",), ("pivot",)):
+        for entry in names:
+            registry.lookup(entry)
+    return names
+
+
+def _backend(value: Any, name: str) -> str:
+    return "auto" if value == "auto" else dispatch.lookup(value).name
+
+
+# Each setting's default and its check.
+SETTINGS: dict[str, dict[str, tuple[Any, Callable[[Any, str], Any]]]] = {
+    "search": {
+        "time_limit": (float("inf"), _nonnegative),
+        "node_limit": (float("inf"), lambda value, name: whole_number(value, name, 0)),
+        "gap": (tolerances.OPTIMAL_GAP, _gap),
+        "bound": (("auto",), _search_bound),
+        "workers": (1, lambda value, name: whole_number(value, name, 1)),
+        "seed": (0, lambda value, name: whole_number(value, name, 0)),
+        "heuristics": (True, _switch),
+        "checkpoint_every": (60.0, _nonnegative),
+    },
+    "bounds": {"quick_scale": (True, _switch)},
+}
+SECTIONS = ("version", "backends", "solvers", *SETTINGS)
+
+
+@dataclass(frozen=True)
+class Config:
+    """Checked layers of settings, the one that wins first."""
+
+    layers: tuple[dict[str, dict[str, Any]], ...] = ()
+
+    @staticmethod
+    def load(source: "Config | Mapping[str, Any] | str | os.PathLike[str] | None" = None) -> "Config":
+        """`source` is a mapping or a TOML file; it counts as an argument, above the environment."""
+        if isinstance(source, Config):
+            return source
+        if source is not None and not isinstance(source, Mapping | str | os.PathLike):
+            raise InputError(f"config must be a path, a mapping or a Config, not a {type(source).__name__}.")
+        environment = _checked(_from_environment(), "the environment")
+        if isinstance(source, str | os.PathLike):
+            return Config((_from_file(Path(source)), environment))
+        return Config((_checked(source or {}, "config"), environment, _discovered()))
+
+    def get(self, section: str, key: str, argument: Any = None) -> Any:
+        default, check = SETTINGS[section][key]
+        if argument is not None:
+            return check(argument, key)
+        return next((layer[section][key] for layer in self.layers if key in layer.get(section, {})), default)
+
+    def method(self, names: tuple[str, ...], backend: str | None = None) -> Method:
+        """How to solve these bounds. A mix takes the back end that its parts agree on, or else the default."""
+        if backend is None:
+            wanted = {self._backend_for(name) for name in names}
+            backend = wanted.pop() if len(wanted) == 1 else self._backend_for("default")
+        options: dict[str, dict[str, Any]] = {}
+        for layer in reversed(self.layers):
+            for solver, settings in layer.get("solvers", {}).items():
+                options.setdefault(solver, {}).update(settings)
+        return Method(_backend(backend, "backend"), options, self.get("bounds", "quick_scale"))
+
+    def _backend_for(self, name: str) -> str:
+        keys = (name.lower().removesuffix(registry.COMPLEMENT_SUFFIX), "default")
+        tables = [layer.get("backends", {}) for layer in self.layers]
+        return next((str(table[key]) for table in tables for key in keys if key in table), "auto")
+
+
+def _checked(raw: Mapping[str, Any], origin: str) -> dict[str, dict[str, Any]]:
+    try:
+        if raw.get("version", VERSION) != VERSION:
+            raise InputError(f"version {raw['version']!r} is not one that this release reads ({VERSION}). Upgrade mespmodels.")
+        return {section: _section(section, table) for section, table in raw.items() if section != "version"}
+    except InputError as error:
+        raise InputError(f"In {origin}: {error}") from None
+
+
+def _section(section: str, table: Any) -> dict[str, Any]:
+    if section not in SECTIONS:
+        raise unknown("key", section, [*SECTIONS, *(f"{home}.{key}" for home in SETTINGS for key in SETTINGS[home])])
+    if not isinstance(table, Mapping):
+        raise InputError(f"{section} must be a table of settings, not {table!r}.")
+    if section == "solvers":
+        if not all(isinstance(options, Mapping) for options in table.values()):
+            raise InputError("solvers must hold one table of options for each back end, as in [solvers.scs].")
+        return {dispatch.lookup(name).name: dict(options) for name, options in table.items()}
+    known = SETTINGS.get(section) or dict.fromkeys(["default", *registry.formulations()], (None, _backend))
+    for key in table.keys() - known.keys():
+        raise unknown(f"key in [{section}]:", key, known)
+    return {key: known[key][1](value, f"{section}.{key}") for key, value in table.items()}
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the config file {path}: {error}. Mend it or name another.") from None
+
+
+def _from_file(path: Path) -> dict[str, dict[str, Any]]:
+    raw = _read_toml(path)
+    if path.name == "pyproject.toml" or "tool" in raw:
+        raw = raw.get("tool", {}).get("mespmodels", {})
+    return _checked(raw, str(path))
+
+
+def _discovered() -> dict[str, dict[str, Any]]:
+    """The file that MESP_CONFIG names, or the nearest one in the working folder or above it."""
+    if named := os.environ.get(PREFIX + "CONFIG"):
+        return _from_file(Path(named))
+    for folder in (Path.cwd(), *Path.cwd().parents):
+        if os.path.isfile(folder / FILE_NAME):
+            return _from_file(folder / FILE_NAME)
+        project = folder / "pyproject.toml"
+        if os.path.isfile(project) and os.access(project, os.R_OK) and b"[tool.mespmodels" in project.read_bytes():
+            return _from_file(project)
+    return {}
+
+
+def _from_environment() -> dict[str, dict[str, Any]]:
+    given = {name: value for name, value in os.environ.items() if name.startswith(PREFIX) and value}
+    places = {PREFIX + key.upper(): (section, key) for section in SETTINGS for key in SETTINGS[section]}
+    places[PREFIX + "BACKEND"] = "backends", "default"
+    for name in registry.formulations():
+        places[f"{PREFIX}BACKEND_{name.upper().replace('-', '_')}"] = "backends", name
+    raw: dict[str, dict[str, Any]] = {}
+    for name in sorted(given.keys() - {PREFIX + "CONFIG", PREFIX + "DATA"}):
+        if name not in places:
+            raise unknown("environment variable", name, [*places, PREFIX + "CONFIG", PREFIX + "DATA"])
+        section, key = places[name]
+        try:
+            value = tomllib.loads(f"value = {given[name].lower()}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = given[name]
+        raw.setdefault(section, {})[key] = value
+    return raw

@@ -1,0 +1,81 @@
+"""Data to try the library on: a synthetic network, and the field's four benchmark matrices."""
+
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+
+from mespmodels.formulations.arrays import Matrix
+from mespmodels.formulations.errors import InputError, MespError, unknown
+from mespmodels.io.dataset import Dataset
+from mespmodels.io.reading import read
+from mespmodels.problems.sites import Kernel
+
+__all__ = ["BENCHMARKS", "example_network", "fetch", "load", "save_example"]
+
+# Chen, Fampa and Lee's repository, at a fixed commit.
+SOURCE = (
+    "https://raw.githubusercontent.com/zhongzhuchen/"
+    "On-computing-with-some-convex-relaxations-for-the-maximum-entropy-sampling-problem/"
+    "843f9b17cf6742862d82a97e180f4db126a583f4/data/"
+)
+BENCHMARKS = {
+    "data63": "8aaa2df358208228741704ac198e6bca40f9a582605c3ad763465406ac2b5bfa",
+    "data90": "a49a3ab56cc8651293482c77a397e412e0dc314af3cc768d6df682565f0d3502",
+    "data124": "e57f05237bf2ee888ddd608ee59aee3e12baff40d297b535d12299d3d1985212",
+    "data2000": "d901de54152783bef3dc838ecf78e5901c2780e6066a4e7dcf307071e689b8d4",
+}
+
+_FIRST = ("Alder", "Birch", "Cedar", "Elm", "Fern", "Hazel", "Larch", "Maple", "Rowan", "Willow")
+_SECOND = ("Bay", "Creek", "Ford", "Hill", "Marsh", "Ridge")
+
+
+def example_network(seed: int = 0) -> Dataset:
+    """A synthetic monitoring network: 60 invented stations in a region of 120 by 80 km, some of them in towns."""
+    random = np.random.default_rng(seed)
+    towns = random.uniform((20, 15), (100, 65), (3, 2))
+    near_towns = np.repeat(towns, 8, axis=0) + random.normal(0, 6, (24, 2))
+    points = np.round(np.vstack([random.uniform((0, 0), (120, 80), (36, 2)), near_towns]), 1)
+    names = random.permutation([f"{first} {second}" for first in _FIRST for second in _SECOND]).tolist()
+    kernel = Kernel("exponential", range=40.0)
+    summary = "A synthetic monitoring network: 60 invented stations; exponential kernel, range 40 km."
+    return Dataset("sites", kernel.covariance(points), names, summary, coordinates=points, kernel=kernel)
+
+
+def save_example(path: str | os.PathLike[str]) -> None:
+    """Write the synthetic network's stations to a new CSV file."""
+    network = example_network()
+    assert network.labels is not None
+    assert network.coordinates is not None
+    try:
+        with open(path, "x", encoding="utf-8", newline="") as stream:
+            rows = [(name, *point) for name, point in zip(network.labels, network.coordinates.tolist(), strict=True)]
+            csv.writer(stream).writerows([("station", "x", "y"), *rows])
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name a new file.") from None
+
+
+def fetch(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | None = None) -> Path:
+    """The path of a benchmark file: in the folder that MESP_DATA names, or else downloaded once and cached."""
+    import pooch
+
+    if name not in BENCHMARKS:
+        raise unknown("benchmark", name, BENCHMARKS)
+    file_name = f"{name}.mat"
+    if folder := os.environ.get("MESP_DATA"):
+        for path in (Path(folder, "benchmark", file_name), Path(folder, file_name)):
+            if path.is_file():
+                if pooch.file_hash(path) != BENCHMARKS[name]:
+                    raise MespError(f"{path} does not have the published checksum. Replace it, or unset MESP_DATA.")
+                return path
+    try:
+        cache = cache or pooch.os_cache("mespmodels")
+        return Path(pooch.retrieve(f"{source.rstrip('/')}/{file_name}", BENCHMARKS[name], file_name, cache))
+    except (OSError, ValueError) as error:
+        raise MespError(f"Cannot fetch {file_name}: {error}. Put it in a folder and set MESP_DATA to that.") from error
+
+
+def load(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | None = None) -> Matrix:
+    """The covariance matrix "data63", "data90", "data124" or "data2000"."""
+    return read(fetch(name, source=source, cache=cache), variable="C", quiet=True).values

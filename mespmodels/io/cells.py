@@ -1,0 +1,79 @@
+"""What the text in one cell means: a number in some spelling, a missing value, a date, or a name."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from mespmodels.formulations.errors import InputError
+
+MISSING = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "-", "--", ".", "?", "n.a.", "\u2013", "\u2014"])
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.IGNORECASE)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{2,3})*[, '\u2019]\d{3}(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+}
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"X?\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}\b.*|\d{{4}}-\d\d(-\d\dT.*)?|\d{{1,2}}:\d\d.*|(\d{{1,2}}[-/ .]*)?{_MONTH}[-/ ,]+\d{{1,4}}\b.*",
+    re.IGNORECASE,
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def tidy(cell: str) -> str:
+    """Without the spaces and invisible marks around it, and without Excel's ="..." wrapper."""
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a tidy cell, or None if it is not a number."""
+    if not cell.isascii():
+        if "\u00b2" in cell or "\u00b3" in cell:
+            return None
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2013", "-")
+    cell = cell.removeprefix("'")
+    if cell[:1] == "(" and cell[-1:] == ")" and cell[1:2].isdigit():
+        cell = f"-{cell[1:-1]}"
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
+    if decimal == ",":
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    return float(cell.lower().replace("d", "e")) if _PLAIN.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
+    """The mark that the cells can only be read with. A sample like 1,234 alone settles nothing."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for cell in cells:
+        if "," in cell or "." in cell:
+            with_point, with_comma = number(cell, "."), number(cell, ",")
+            if with_point is not None and with_comma is not None:
+                # Outside semicolon files a point is a decimal point unless something says otherwise.
+                doubtful = cell if "," in cell or delimiter == ";" else doubtful
+            elif with_point is not None or with_comma is not None:
+                votes["." if with_comma is None else ","] += 1
+    if doubtful and not any(votes.values()):
+        raise InputError(f"The mark in {doubtful!r} could separate decimals or thousands. Give --decimal , or --decimal .")
+    return "," if votes[","] > votes["."] else "."
+
+
+def plain_name(name: str) -> str:
+    """A heading in lower case, without units in brackets, spaces or punctuation, for matching against known words."""
+    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", name).lower()))

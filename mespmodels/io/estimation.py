@@ -1,0 +1,109 @@
+"""Covariances from observations, and the repair of one that is slightly indefinite."""
+
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations import linalg
+from mespmodels.formulations.arrays import Matrix
+from mespmodels.formulations.errors import InputError
+from mespmodels.io.dataset import Remarks
+from mespmodels.problems import checks
+from mespmodels.problems.labels import is_frame, unframed_square
+from mespmodels.text import counted, listed
+
+FEWEST_ROWS = 3
+
+
+def estimate(observations: Any, *, pairwise: bool = False, shrink: bool = False, standardize: bool = False) -> Any:
+    """The covariance of the columns of an array or DataFrame, in which NaN is missing.
+
+    The default is the sample covariance (divisor N - 1) of the complete rows. `pairwise` uses, for each pair,
+    the rows where both are present, which can give an indefinite matrix: see `nearest_psd`. `shrink` applies
+    Ledoit and Wolf's shrinkage toward a multiple of the identity. `standardize` gives correlations.
+    """
+    try:
+        values = np.asarray(observations).astype(float, casting="unsafe" if is_frame(observations) else "same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Observations must be real numbers ({error}). Leave out dates and text.") from None
+    if values.ndim != 2 or np.isinf(values).any():
+        raise InputError("Observations must be a table of finite numbers or NaN, with a column for each variable.")
+    names = list(observations.columns) if is_frame(observations) else None
+    C = covariance(values, names, Remarks(), pairwise=pairwise, shrink=shrink, standardize=standardize)
+    return type(observations)(C, index=names, columns=names) if names else C
+
+
+def covariance(
+    values: Matrix, labels: list[Any] | None, remarks: Remarks, *, pairwise: bool, shrink: bool, standardize: bool
+) -> Matrix:
+    rows, n = values.shape
+    if n > checks.LARGEST_ORDER:
+        raise InputError(f"There are {n:,} variables, beyond the limit of {checks.LARGEST_ORDER:,}. Use fewer, or --transpose.")
+    names, present = labels or list(range(n)), ~np.isnan(values)
+    if pairwise and shrink:
+        raise InputError("Shrinkage needs complete rows. Give --shrink or --pairwise, not both.")
+    if pairwise:
+        remarks.notes.append("pairwise covariance")
+        C = _pairwise(values, present, names)
+        return linalg.correlation(C) if standardize else C
+
+    complete = present.all(axis=1)
+    count = int(complete.sum())
+    gaps = (~present).sum(axis=0)
+    worst = listed((f"{names[j]} ({gaps[j]})" for j in np.argsort(-gaps)[:3] if gaps[j]), 3)
+    options = f"Give --pairwise --repair, or --drop the columns with most gaps: {worst}; --shrink helps with few rows."
+    if count < FEWEST_ROWS:
+        raise InputError(f"Only {count} of its {rows} rows are complete, too few for a covariance. {options if worst else 'Add rows.'}")
+    if count <= n and not shrink:
+        remedy = options if worst else "--shrink gives a definite estimate."
+        remarks.warnings.append(f"With {count} complete rows for {n} variables the covariance is singular, so s must be below {count}. {remedy}")
+    remarks.notes.append(f"{counted(count, 'complete row')} used" + (f", {rows - count:,} dropped" if count < rows else ""))
+    centred = values[complete]
+    centred -= centred[0].copy()  # so that a constant column gives exactly zero
+    centred -= centred.mean(axis=0)
+    if standardize:
+        spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / (count - 1))
+        centred /= np.where(spread > 0, spread, 1)
+        remarks.notes.append("standardized")
+    C = centred.T @ centred / (count - 1)
+    if shrink:
+        intensity = _ledoit_wolf_intensity(centred)
+        remarks.notes.append(f"Ledoit-Wolf shrinkage {intensity:.3g}")
+        C = (1 - intensity) * C + intensity * np.trace(C) / n * np.eye(n)
+    return C
+
+
+def _pairwise(values: Matrix, present: Any, names: list[Any]) -> Matrix:
+    seen = present.astype(float)
+    counts = seen.T @ seen
+    if counts.min() < 2:
+        i, j = np.unravel_index(counts.argmin(), counts.shape)
+        raise InputError(f"{names[i]!r} and {names[j]!r} have fewer than two readings together. --drop one of them.")
+    centred = np.where(present, values - np.nanmedian(values, axis=0), 0)
+    sums = centred.T @ seen
+    C: Matrix = (centred.T @ centred - sums * sums.T / counts) / (counts - 1)
+    return C
+
+
+def _ledoit_wolf_intensity(centred: Matrix) -> float:
+    count, n = centred.shape
+    S = centred.T @ centred / count
+    distance = float(((S - np.trace(S) / n * np.eye(n)) ** 2).sum())
+    noise = float((np.einsum("ij,ij->i", centred, centred) ** 2).mean() - (S**2).sum()) / count
+    return min(noise / distance, 1.0) if distance > 0 else 0.0
+
+
+def nearest_psd(C: Any) -> Any:
+    """The nearest symmetric semidefinite matrix, measured at unit variances so that units do not matter."""
+    values, labels = unframed_square(C, "C")
+    repaired = repair(checks.square(values, "C"), Remarks())
+    return type(C)(repaired, index=labels, columns=labels) if labels else repaired
+
+
+def repair(C: Matrix, remarks: Remarks) -> Matrix:
+    units = linalg.deviations(np.abs(C))
+    values, vectors = np.linalg.eigh((C + C.T) / 2 / units / units[:, None])
+    factor = vectors * np.sqrt(np.maximum(values, 0)) * units[:, None]
+    repaired: Matrix = (C + C.T) / 2 if values[0] >= 0 else factor @ factor.T
+    remarks.notes.append(f"repaired to the nearest semidefinite matrix, moving no entry by more than {np.abs(repaired - C).max():.2g}")
+    return repaired

@@ -1,0 +1,136 @@
+"""Pictures of results. Each function returns a matplotlib Figure; none touches pyplot's global state."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from mespmodels.formulations.arrays import Matrix
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.entropy import regression
+from mespmodels.io.dataset import Dataset
+from mespmodels.problems.base import CovarianceProblem
+from mespmodels.problems.checks import real_array
+from mespmodels.results import Result
+from mespmodels.text import for_plot
+
+__all__ = ["bound_gaps", "entropy_curve", "search_history", "site_map"]
+
+MOST_NAMES = 30
+_BLUE, _RED = "#1f5f9f", "#c8372d"
+
+
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def _axes(title: str, x_label: str, y_label: str) -> tuple[Figure, Any]:
+    figure = _Picture(figsize=(8, 5), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    axes.set(title=title, xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def site_map(result: Result, sites: Any) -> Figure:
+    """The chosen sites, and the variance that remains once they are observed.
+
+    `sites` is the Dataset of a site list, which gives a surface, or the variables' x and y.
+    """
+    problem, chosen = result.problem, np.array(result.indices, dtype=np.intp)
+    kernel = sites.kernel if isinstance(sites, Dataset) else None
+    given = sites.coordinates if isinstance(sites, Dataset) else sites
+    if not isinstance(problem, CovarianceProblem) or given is None or np.shape(given) != (problem.n, 2):
+        raise InputError("A map needs a covariance problem and two coordinates for each variable. Read the file as sites.")
+    points, geographic = real_array(given, "coordinates"), kernel is not None and kernel.geographic
+    precision, _, remaining = regression(problem.C, chosen, 1e-12)
+    proof = "proved best" if result.status == "optimal" else f"gap {result.gap:.3g}"
+    names = ("longitude", "latitude") if geographic else ("x", "y")
+    figure, axes = _axes(f"{len(chosen)} of {problem.n} sites ({proof})", *names)
+    x, y = points.T[::-1] if geographic else points.T
+    colours = {"cmap": "YlGnBu", "vmin": 0.0, "vmax": float(np.diagonal(problem.C).max())}
+    if kernel is not None and np.allclose(np.diagonal(problem.C), kernel.sill + kernel.nugget):
+        grid = _grid(x, y)
+        places = np.clip(grid[..., ::-1], (-90, -360), (90, 360)) if geographic else grid
+        cross = kernel.between(places.reshape(-1, 2), points[chosen])
+        surface = kernel.sill + kernel.nugget - (cross @ precision * cross).sum(axis=1)
+        axes.contourf(grid[..., 0], grid[..., 1], surface.reshape(grid.shape[:2]), levels=24, **colours)
+    size, edge = (30, 0.7) if problem.n <= 400 else (5, 0.0)
+    dots = axes.scatter(x, y, size, remaining, edgecolors="white", linewidths=edge, label="candidate", **colours)
+    axes.scatter(x[chosen], y[chosen], 170, _RED, "*", edgecolors="white", linewidths=0.7, label="chosen")
+    for i in chosen if len(chosen) <= MOST_NAMES else []:
+        side = -1 if x[i] > (x.min() + x.max()) / 2 else 1
+        axes.annotate(
+            for_plot(problem.labels[i]), (x[i], y[i]), (8 * side, 0), textcoords="offset points", fontsize=9,
+            ha="right" if side < 0 else "left", va="center", path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        )  # fmt: skip
+    axes.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.1) if geographic else 1)
+    figure.colorbar(dots, label="variance that remains", shrink=0.8)
+    return figure
+
+
+def _grid(x: Matrix, y: Matrix) -> Matrix:
+    margin = 0.05 * max(np.ptp(x), np.ptp(y), 1e-9)
+    return np.stack(np.meshgrid(*(np.linspace(v.min() - margin, v.max() + margin, 200) for v in (x, y))), axis=-1)
+
+
+def entropy_curve(results: Sequence[Result]) -> Figure:
+    """Entropy against the number chosen, from `sweep`; the objective itself where it is not an entropy."""
+    found = [result for result in results if result.indices]
+    if not found:
+        raise InputError("No size has a feasible subset, so there is nothing to plot.")
+    sizes = [result.problem.s for result in found]
+
+    def shown(result: Result, value: float) -> float:
+        entropy = result.problem.entropy(value)
+        return value if entropy is None else entropy
+
+    name = found[0].problem.objective_name if found[0].entropy is None else "entropy (nats)"
+    figure, axes = _axes("What each size achieves", "number chosen, s", name)
+    values = [shown(result, result.value) for result in found]
+    axes.plot(sizes, values, "o-", color=_BLUE, markersize=4, label="best subset")
+    if any(result.status != "optimal" for result in found):
+        bounds = [shown(result, result.upper_bound) for result in found]
+        axes.fill_between(sizes, values, bounds, color=_BLUE, alpha=0.2, label="room left by the upper bound")
+        axes.legend(frameon=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def bound_gaps(table: Any) -> Figure:
+    """Each bound's gap against s, from a table of `compare`."""
+    solved = table.dropna(subset="gap")
+    if not len(solved):
+        raise InputError("Every cell of the table failed, so there is nothing to plot. See its error column.")
+    figure, axes = _axes("How far each bound lies above the best subset", "number chosen, s", "gap")
+    lines, names = [], []
+    for (name, backend), rows in solved.groupby(["bound", "backend"], sort=False):
+        lines += axes.plot(rows["s"], rows["gap"], marker="osD^vP"[len(lines) % 6], markersize=4)
+        names.append(for_plot(f"{name} ({backend})" if solved["backend"].nunique() > 1 else name))
+    axes.set_ylim(bottom=0)
+    axes.legend(lines, names, frameon=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def search_history(result: Result) -> Figure:
+    """The upper bound and the best value as the search went on."""
+    figure, axes = _axes(f"The search for s = {result.problem.s}", "seconds", result.problem.objective_name)
+    seconds, values, bounds, nodes = np.array(result.history).T
+    # The bound before the first node is far too weak to share an axis with the rest.
+    bounds = np.where((nodes > 0) | (len(nodes) < 4), bounds, np.nan)
+    axes.step(seconds, bounds, where="post", color=_RED, marker=".", label="upper bound")
+    axes.step(seconds, values, where="post", color=_BLUE, marker=".", label="best subset")
+    axes.set_xlim(left=0)
+    axes.legend(frameon=False)
+    axes.grid(alpha=0.3)
+    return figure

@@ -1,0 +1,186 @@
+"""What every problem has: labels, a size, forced variables and side constraints."""
+
+import copy
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import Any, Self, TypedDict
+
+import numpy as np
+
+from mespmodels.formulations.arrays import IN, OUT, Indices, Matrix, Vector, all_free
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.region import Region
+from mespmodels.problems import checks
+from mespmodels.problems.constraints import Constraint, linear, stacked
+from mespmodels.problems.labels import Labels, unframed_square
+from mespmodels.text import counted, listed
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that every problem takes."""
+
+    labels: Iterable[Hashable] | None
+    include: Any
+    exclude: Any
+    A: Any
+    b: Any
+    constraints: Constraint | list[Constraint] | None
+
+
+class Problem(ABC):
+    """Immutable. `include` and `exclude` hold positions; `A` (sparse) and `b` hold every side constraint."""
+
+    s: int
+    labels: Labels
+    include: tuple[int, ...]
+    exclude: tuple[int, ...]
+    A: Any
+    b: Vector
+
+    objective_name = "log-determinant"
+
+    def _state(self, labels: Labels, s: Any, options: Options) -> None:
+        for key in options.keys() - Options.__annotations__.keys():
+            raise TypeError(f"{type(self).__name__}() got an unexpected keyword argument {key!r}")
+        include = labels.positions(options.get("include"), "include")
+        exclude = labels.positions(options.get("exclude"), "exclude")
+        if len(both := np.intersect1d(include, exclude)):
+            names = listed(repr(labels[i]) for i in both)
+            raise InputError(f"Both included and excluded: {names}. Remove each from one of the two lists.")
+        if (options.get("A") is None) != (options.get("b") is None):
+            raise InputError("A and b come together, for Ax <= b. Give both or neither.")
+        A, b = stacked(options.get("constraints"), labels)
+        if options.get("A") is not None:
+            A, b = stacked([linear(options["A"], options["b"]), linear(A, b)], labels)
+        b.flags.writeable = A.data.flags.writeable = False
+        self._set(labels=labels, include=tuple(sorted(include.tolist())), exclude=tuple(sorted(exclude.tolist())), A=A, b=b)
+        self._resize(s)
+
+    def _resize(self, s: Any) -> None:
+        self._set(s=checks.whole_number(s, "s", 1, self.n))
+        if len(self.include) > self.s:
+            raise InputError(f"{len(self.include)} variables are included, but s is {self.s}. Raise s or include fewer.")
+        if (left := self.n - len(self._barred())) < self.s:
+            raise InputError(f"Only {left} variables are not excluded, but s is {self.s}. Lower s or exclude fewer.")
+        self._check_size()
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable. Make a new one, or use with_size.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def _barred(self) -> tuple[int, ...]:
+        return self.exclude
+
+    @abstractmethod
+    def _check_size(self) -> None: ...
+
+    @abstractmethod
+    def _build(self, region: Region) -> Instance: ...
+
+    @abstractmethod
+    def _defining_arrays(self) -> list[Any]:
+        """The user's data. Checkpoints are tied to their hash, so the list must never change."""
+
+    @property
+    def n(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def instance(self) -> Instance:
+        """The problem on plain arrays, as formulations and engines take it."""
+        state = all_free(self.n)
+        state[list(self.include)], state[list(self._barred())] = IN, OUT
+        return self._build(Region.plain(self.n, self.s).with_state(state).with_rows(self.A, tightened(self.A, self.b)))
+
+    def with_size(self, s: int) -> Self:
+        """The same problem for another s, without checking the data again."""
+        resized = copy.copy(self)
+        resized.__dict__.pop("instance", None)
+        resized._resize(s)
+        return resized
+
+    def _subset(self, subset: Any) -> Indices:
+        positions = np.sort(self.labels.positions(subset, "the subset"))
+        if len(positions) != self.s:
+            raise InputError(
+                f"The subset has {counted(len(positions), 'variable')}, but s is {self.s}. "
+                f"Give {self.s}, or score it on problem.with_size({len(positions)})."
+            )
+        return positions
+
+    def evaluate(self, subset: Any) -> float:
+        """The objective of s labels or indices, whether or not they meet the constraints; -inf if singular."""
+        return self.instance.value(self._subset(subset))
+
+    def is_feasible(self, subset: Any) -> bool:
+        return self.instance.region.admits(self._subset(subset))
+
+    def entropy(self, value: float) -> float | None:
+        """The Gaussian entropy, in nats, that a value of the objective stands for, where it stands for one."""
+        return None
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(type(self).__name__.encode())
+        rows = [self.A.indptr, self.A.indices, self.A.data, self.b]
+        for entry in [[self.s], self.include, self.exclude, *rows, *self._defining_arrays()]:
+            array = np.ascontiguousarray(entry, dtype="<f8")
+            digest.update(str(array.shape).encode())
+            digest.update(array)
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        sizes = {"included": len(self.include), "excluded": len(self.exclude), "rows": len(self.b)}
+        extras = "".join(f", {name}={size}" for name, size in sizes.items() if size)
+        return f"{type(self).__name__}(n={self.n}, s={self.s}{extras})"
+
+
+class CovarianceProblem(Problem):
+    C: Matrix
+    rank: int
+    _deficit: float
+
+    def _take(self, C: Any, options: Options) -> Labels:
+        values, own_labels = unframed_square(C, "C")
+        matrix = checks.square(values, "C")
+        given = options.get("labels")
+        labels = Labels.of(own_labels if given is None else given, len(matrix))
+        checked = checks.semidefinite(matrix, "C", labels)
+        self._set(C=checked.matrix, rank=checked.rank, _deficit=checked.deficit)
+        return labels
+
+    def _check_size(self) -> None:
+        if self.s > self.rank:
+            raise InputError(
+                f"s is {self.s}, above the rank of C, which is {self.rank}, so every subset is singular. "
+                f"Choose s at most {self.rank}, or add measurement noise to the diagonal (a nugget)."
+            )
+
+    def _defining_arrays(self) -> list[Any]:
+        return [self.C]
+
+
+def tightened(A: Any, b: Vector) -> Vector:
+    """b, lowered to what a row of whole numbers can reach: 2x + 2y <= 3 is 2x + 2y <= 2."""
+    if not A.nnz:
+        return b
+    whole = (A.data == np.round(A.data)) & (np.abs(A.data) < 2**31)
+    used = np.flatnonzero(np.diff(A.indptr))
+    divisors = np.gcd.reduceat(np.where(whole, A.data, 0).astype(np.int64), A.indptr[used])
+    eligible = np.logical_and.reduceat(whole, A.indptr[used]) & (np.abs(divisors) > 1)
+    rows, divisors = used[eligible], np.abs(divisors[eligible])
+    b = b.copy()
+    b[rows] = np.minimum(b[rows], np.floor(b[rows] / divisors + 1e-6) * divisors)
+    return b
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a problem, not a {type(problem).__name__}. Wrap the data, as in mm.MESP(C, s=10).")

@@ -1,0 +1,72 @@
+"""The maximum-entropy clustering problem."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from scipy import sparse
+
+from mespmodels.formulations.arrays import Flags
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.region import Region
+from mespmodels.problems.base import Options
+from mespmodels.problems.checks import real_array
+from mespmodels.problems.constraints import exclusion_rows
+from mespmodels.problems.labels import Labels, is_frame, unframed_square
+from mespmodels.problems.mesp import MESP
+
+
+class Clustering(MESP):
+    """Maximise ldet C[S,S] over the cliques S of s vertices.
+
+    `edges` is a list of pairs of labels or indices, an adjacency matrix, or a networkx graph.
+    Options are as for MESP.
+    """
+
+    adjacency: Flags
+
+    def __init__(self, C: Any, s: int, edges: Any, **options: Unpack[Options]) -> None:
+        super().__init__(C, s, **options)
+        adjacency = _adjacency(edges, self.labels)
+        np.fill_diagonal(adjacency, False)
+        adjacency.flags.writeable = False
+        self._set(adjacency=adjacency)
+
+    def _build(self, region: Region) -> Entropy:
+        conflicts = np.argwhere(np.triu(~self.adjacency, 1))
+        return replace(super()._build(region.with_rows(*exclusion_rows(conflicts, self.n))), conflicts=conflicts)
+
+    def _defining_arrays(self) -> list[Any]:
+        return [self.C, self.adjacency]
+
+
+def _adjacency(edges: Any, labels: Labels) -> Flags:
+    n = len(labels)
+    if hasattr(edges, "is_directed"):
+        if edges.is_directed():
+            raise InputError("The graph is directed. Pass graph.to_undirected(), or keep only the mutual edges.")
+        labels.positions(edges.nodes, "the graph")
+        edges = list(edges.edges())
+    if not hasattr(edges, "shape"):
+        try:
+            edges = [tuple(entry) if not isinstance(entry, str) else (entry,) for entry in edges]
+        except TypeError:
+            raise InputError("edges must be a list of pairs, an adjacency matrix or a networkx graph.") from None
+    shape = edges.shape if hasattr(edges, "shape") else (len(edges), len(edges[0]) if edges else 2)
+    if shape == (n, n) and (n != 2 or sparse.issparse(edges) or np.isin(np.asarray(edges), (0, 1)).all()):
+        values, names = unframed_square(edges, "the adjacency matrix")
+        joined = real_array(values, "The adjacency matrix") != 0
+        if (joined != joined.T).any():
+            i, j = np.argwhere(joined != joined.T)[0]
+            raise InputError(f"The adjacency matrix is not symmetric, first at row {i}, column {j}. Mirror its edges.")
+        order = np.arange(n) if names is None else labels.positions(names, "the adjacency matrix").argsort()
+        adjacency: Flags = joined[np.ix_(order, order)]
+        return adjacency
+    pairs = edges.to_numpy().tolist() if is_frame(edges) else edges
+    if len(shape) != 2 and shape != (0,) or sparse.issparse(pairs) or any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"edges must be a list of pairs, a {n} x {n} adjacency matrix or a networkx graph.")
+    ends = labels.positions([end for pair in pairs for end in pair], "edges", repeats=True)
+    adjacency = np.zeros((n, n), dtype=bool)
+    adjacency[ends[::2], ends[1::2]] = adjacency[ends[1::2], ends[::2]] = True
+    return adjacency

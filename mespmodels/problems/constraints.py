@@ -1,0 +1,147 @@
+"""Side constraints as people mean them. Pass any of these, or a list of them, as `constraints=`.
+
+Variables are named by label or index, and coefficients are a sequence or a mapping by label.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mespmodels.formulations.arrays import Flags, Indices, Vector, indicator
+from mespmodels.formulations.errors import InputError
+from mespmodels.problems.checks import real_array, whole_number
+from mespmodels.problems.labels import Labels, is_frame
+from mespmodels.problems.sites import chord_for, on_sphere
+
+__all__ = ["Constraint", "at_least", "at_most", "budget", "equal", "exactly", "linear", "min_distance"]
+
+LARGEST_FOR_COVER = 1500
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Rows of Ax <= b, made once the problem's labels are known."""
+
+    rows: Callable[[Labels], tuple[Any, Vector]]
+
+
+def linear(A: Any, b: Any) -> Constraint:
+    """Ax <= b. A is an array, a sparse matrix, or a DataFrame whose columns are labels."""
+
+    def rows(labels: Labels) -> tuple[Any, Vector]:
+        if is_frame(A):
+            matrix = np.zeros((len(A), len(labels)))
+            matrix[:, labels.positions(A.columns, "the columns of A")] = real_array(A.to_numpy(), "A")
+        elif sparse.issparse(A):
+            matrix = sparse.csr_array(A, copy=True)
+            matrix.data = real_array(matrix.data, "A").copy()  # type: ignore[attr-defined]
+        else:
+            matrix = np.atleast_2d(labels.vector(A, "A") if hasattr(A, "keys") else real_array(A, "A"))
+        limits = real_array(b, "b").ravel()
+        if matrix.shape != (len(limits), len(labels)):
+            raise InputError(
+                f"A has shape {matrix.shape}, but b has {len(limits)} entries and there are {len(labels)} variables. "
+                "Give A one row for each entry of b and one column for each variable."
+            )
+        return sparse.csr_array(matrix), limits
+
+    return Constraint(rows)
+
+
+def _between(coefficients: Callable[[Labels], Any], least: Any, most: Any) -> Constraint:
+    def rows(labels: Labels) -> tuple[Any, Vector]:
+        A = coefficients(labels)
+        sides = [linear(sign * A, sign * real_array(b, "The limit")) for sign, b in ((1, most), (-1, least)) if b is not None]
+        return stacked(sides, labels)
+
+    return Constraint(rows)
+
+
+def equal(coefficients: Any, value: Any) -> Constraint:
+    """coefficients . x = value; a matrix and a vector give several equalities."""
+    return _between(lambda labels: linear(coefficients, value).rows(labels)[0], value, value)
+
+
+def budget(costs: Any, limit: float) -> Constraint:
+    """The chosen variables cost at most `limit` in all. Every variable needs a cost."""
+    return _between(lambda labels: labels.vector(costs, "costs", complete=True), None, limit)
+
+
+def _group(members: Any) -> Callable[[Labels], Vector]:
+    return lambda labels: indicator(labels.positions(members, "the group"), len(labels))
+
+
+def at_least(k: int, group: Any) -> Constraint:
+    return _between(_group(group), whole_number(k, "k", 0), None)
+
+
+def at_most(k: int, group: Any) -> Constraint:
+    return _between(_group(group), None, whole_number(k, "k", 0))
+
+
+def exactly(k: int, group: Any) -> Constraint:
+    return _between(_group(group), whole_number(k, "k", 0), k)
+
+
+def min_distance(coordinates: Any, distance: float, *, geographic: bool = False) -> Constraint:
+    """No two chosen sites are closer than `distance`.
+
+    With `geographic`, the columns are latitude and longitude in degrees and the distance is in kilometres.
+    """
+
+    def rows(labels: Labels) -> tuple[Any, Vector]:
+        from scipy.spatial import KDTree
+
+        points, radius = real_array(coordinates, "coordinates"), float(real_array(distance, "The distance"))
+        if points.shape[:1] != (len(labels),) or points.ndim > 2 or radius < 0:
+            raise InputError(f"min_distance needs one row of coordinates for each of the {len(labels)} variables, and a distance of at least 0.")
+        if is_frame(coordinates):
+            points = points[labels.positions(coordinates.index, "coordinates").argsort()]
+        points = points.reshape(len(labels), -1)
+        if geographic:
+            points, radius = on_sphere(points), chord_for(radius)
+        pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
+        too_close = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1) < radius * (1 - 1e-12)
+        return exclusion_rows(pairs[too_close], len(labels))
+
+    return Constraint(rows)
+
+
+def exclusion_rows(pairs: Indices, n: int) -> tuple[Any, Vector]:
+    """Rows that allow one variable of each pair at most, merged into larger sets of mutual conflict."""
+    groups: Any = pairs
+    if n <= LARGEST_FOR_COVER and len(pairs):
+        conflict = np.zeros((n, n), dtype=bool)
+        conflict[pairs[:, 0], pairs[:, 1]] = conflict[pairs[:, 1], pairs[:, 0]] = True
+        uncovered, groups = conflict.copy(), []
+        for first in range(n):
+            while uncovered[first].any():
+                groups.append(_grown_group(first, conflict, uncovered))
+                uncovered[np.ix_(groups[-1], groups[-1])] = False
+    if not len(groups):
+        return sparse.csr_array((0, n)), np.zeros(0)
+    starts = np.cumsum([0, *map(len, groups)])
+    return sparse.csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), (len(groups), n)), np.ones(len(groups))
+
+
+def _grown_group(first: int, conflict: Flags, uncovered: Flags) -> list[int]:
+    group, candidates, gains = [first], conflict[first].copy(), uncovered[first].astype(int)
+    while candidates.any():
+        group.append(int(np.where(candidates, gains, -1).argmax()))
+        candidates &= conflict[group[-1]]
+        gains += uncovered[group[-1]]
+    return sorted(group)
+
+
+def stacked(constraints: Any, labels: Labels) -> tuple[Any, Vector]:
+    given = [constraints] if isinstance(constraints, Constraint) else constraints or []
+    if not isinstance(given, list | tuple) or not all(isinstance(entry, Constraint) for entry in given):
+        raise InputError("`constraints` takes what the functions of mespmodels.constraints return, or a list of those.")
+    parts = [(sparse.csr_array((0, len(labels))), np.zeros(0)), *(entry.rows(labels) for entry in given)]
+    A = sparse.csr_array(sparse.vstack([A for A, _ in parts], format="csr", dtype=float))
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    return A, np.concatenate([b for _, b in parts])

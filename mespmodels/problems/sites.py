@@ -1,0 +1,78 @@
+"""Covariances from coordinates and a kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations.arrays import Matrix
+from mespmodels.formulations.errors import InputError, unknown
+from mespmodels.problems.checks import LARGEST_ORDER, real_array
+
+EARTH_RADIUS_KM = 6371.0088
+
+# Correlation as a function of distance / range.
+KERNELS: dict[str, Callable[[Matrix], Matrix]] = {
+    "exponential": lambda h: np.exp(-h),
+    "gaussian": lambda h: np.exp(-h * h),
+    "matern32": lambda h: (1 + 3**0.5 * h) * np.exp(-(3**0.5) * h),
+    "matern52": lambda h: (1 + 5**0.5 * h + 5 / 3 * h * h) * np.exp(-(5**0.5) * h),
+}
+
+
+def on_sphere(latitude_longitude: Matrix) -> Matrix:
+    """Points in space, in kilometres."""
+    if latitude_longitude.shape[1] != 2 or (np.abs(latitude_longitude) > [90, 360]).any():
+        raise InputError("Geographic coordinates are latitude (-90 to 90), then longitude, in degrees. Check their order.")
+    latitude, longitude = np.radians(latitude_longitude).T
+    flat = np.cos(latitude)
+    return EARTH_RADIUS_KM * np.column_stack([flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude)])
+
+
+def chord_for(arc: float) -> float:
+    return 2 * EARTH_RADIUS_KM * float(np.sin(min(arc / EARTH_RADIUS_KM, np.pi) / 2))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The covariance sill * correlation(distance / range), plus the nugget on the diagonal.
+
+    With `geographic`, coordinates are latitude and longitude and distances are in kilometres: along the
+    surface for the exponential kernel, and straight through for the others, which are indefinite on arcs.
+    """
+
+    name: str
+    range: float
+    sill: float = 1.0
+    nugget: float = 0.0
+    geographic: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name not in KERNELS:
+            raise unknown("kernel", self.name, KERNELS)
+        if not (0 < self.range < np.inf and 0 < self.sill < np.inf and 0 <= self.nugget < np.inf):
+            raise InputError(
+                f"The range and sill must be positive and the nugget at least 0, not {self.range}, {self.sill} "
+                f"and {self.nugget}."
+            )
+
+    def between(self, first: Matrix, second: Matrix) -> Matrix:
+        """The covariances between two sets of places, without the nugget."""
+        from scipy.spatial.distance import cdist
+
+        C: Matrix = cdist(*(on_sphere(points) if self.geographic else points for points in (first, second)))
+        for rows in np.array_split(C, len(C) // 256 + 1):
+            if self.geographic and self.name == "exponential":
+                rows[:] = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(rows / (2 * EARTH_RADIUS_KM), 1))
+            rows[:] = self.sill * KERNELS[self.name](rows / self.range)
+        return C
+
+    def covariance(self, coordinates: Any) -> Matrix:
+        points = real_array(coordinates, "coordinates")
+        points = points.reshape(len(points), -1)
+        if len(points) > LARGEST_ORDER:
+            raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
+        C = self.between(points, points)
+        C.flat[:: len(C) + 1] += self.nugget
+        return C

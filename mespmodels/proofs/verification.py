@@ -1,0 +1,83 @@
+"""Between problems and the checker: what a certificate claims, and the verdict on one."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.instances.design import Design
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.problems.base import Problem, require_problem
+from mespmodels.proofs import checker
+from mespmodels.results import Result
+from mespmodels.solvers.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True if the certificate proves its claim. Only then are the other fields filled in."""
+
+    valid: bool
+    message: str
+    status: str | None = None
+    indices: tuple[int, ...] = ()
+    value: float | None = None
+    upper_bound: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+
+def checker_data(problem: Problem) -> checker.Data:
+    instance, region = problem.instance, problem.instance.region
+    feasible = region.s, region.state, region.A.toarray(), region.b
+    if isinstance(instance, Entropy):
+        return checker.Data(*feasible, C=instance.C)
+    if isinstance(instance, Design):
+        return checker.Data(*feasible, design=instance.points, prior_rows=instance.prior_rows)
+    raise InputError(
+        f"Certificates cover MESP, Clustering and DOptimal, not {type(problem).__name__}. Solve it without one."
+    )
+
+
+def claim(result: Result) -> dict[str, Any]:
+    """The first line of a certificate."""
+    problem, instance = result.problem, result.problem.instance
+    rows = problem.A.tocoo()
+    return {
+        "format": checker.FORMAT,
+        "version": checker.VERSION,
+        "kind": type(problem).__name__,
+        "n": problem.n,
+        "s": problem.s,
+        "include": problem.include,
+        "exclude": problem.exclude,
+        "A": [rows.row.tolist(), rows.col.tolist(), rows.data.tolist()],
+        "b": problem.b.tolist(),
+        "signature": checker_data(problem).signature().tolist(),
+        "complemented": isinstance(instance, Design) and instance.as_entropy()[1],
+        "deficit": instance.deficit if isinstance(instance, Entropy) else 0.0,
+        "status": result.status,
+        "indices": result.indices,
+        "value": repr(result.value),
+        "upper_bound": repr(result.upper_bound),
+    }
+
+
+def verify(problem: Problem, certificate: str | os.PathLike[str]) -> Verification:
+    """Check a certificate against the problem's own data. The result is true if the proof holds."""
+    require_problem(problem)
+    if not os.path.isfile(certificate):
+        raise InputError(f"There is no certificate at {certificate}. Write one with solve(..., certificate=PATH).")
+    try:
+        with one_blas_thread():
+            proved = checker.check(checker_data(problem), certificate)
+    except checker.Rejected as objection:
+        return Verification(False, f"Rejected: {objection}.")
+    value, bound = float(proved["value"]), float(proved["upper_bound"])
+    found = f"its subset is worth {value:.6f}, and " if value > -np.inf else ""
+    message = "no subset is feasible" if bound == -np.inf else f"{found}no subset is worth more than {bound:.6f}"
+    status = str(proved["status"])
+    return Verification(True, f"Verified for {problem!r}: {message}.", status, tuple(proved["indices"]), value, bound)

@@ -1,0 +1,185 @@
+"""The answer to a problem, and the ways to read it."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mespmodels.problems.base import Problem
+from mespmodels.text import counted, for_html, for_spreadsheet, html_table, jsonable, printable
+
+_STOPS = {"time_limit": "The time limit came", "node_limit": "The node limit came", "interrupted": "It was interrupted"}
+
+
+class Progress(NamedTuple):
+    seconds: float
+    value: float
+    upper_bound: float
+    nodes: int
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.upper_bound == self.value else self.upper_bound - self.value
+
+
+class Ranked(NamedTuple):
+    value: float
+    indices: tuple[int, ...]
+    selected: tuple[Hashable, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`upper_bound` is valid whatever the status. Without a subset, `value` is -inf."""
+
+    status: str
+    indices: tuple[int, ...]
+    selected: tuple[Hashable, ...]
+    value: float
+    upper_bound: float
+    gap: float
+    nodes: int
+    seconds: float
+    method: str = field(repr=False)
+    top: tuple[Ranked, ...] = field(repr=False)  # the best subsets, best first
+    history: tuple[Progress, ...] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    problem: Problem = field(repr=False)
+
+    @property
+    def entropy(self) -> float | None:
+        """The chosen variables' Gaussian entropy in nats, where the objective is ldet C[S,S]."""
+        return self.problem.entropy(self.value) if self.indices else None
+
+    @cached_property
+    def contributions(self) -> tuple[float, ...]:
+        """What each chosen variable adds to the value given the others; for MESP, its log conditional variance."""
+        return tuple(self.problem.instance.contributions(np.array(self.indices)).tolist()) if self.indices else ()
+
+    def explanation(self) -> str:
+        """Whether the subset is proved best, and what the gap means."""
+        if self.status == "infeasible":
+            return "No subset meets the constraints and has a finite value. This is proved."
+        if self.status == "optimal":
+            ranks = f" So is the ranking of the best {len(self.top)}." if len(self.top) > 1 else ""
+            return f"Proved optimal: no subset of {self.problem.s} is better by more than 1e-6.{ranks}"
+        opening = f"{_STOPS[self.status]} before a proof." if self.status in _STOPS else "The gap asked for was met."
+        if not self.indices:
+            return f"{opening} No feasible subset was found; if there is one, its value is at most {self.upper_bound:.6f}."
+        if self.gap > 700:
+            return f"{opening} This is the best subset found; there is no useful bound yet."
+        each = 100 * math.expm1(self.gap / (2 * self.problem.s))
+        return (
+            f"{opening} The best subset may be this one, and is at most {self.gap:.3g} better: a determinant up to "
+            f"{math.exp(self.gap):.4g} times as large, or {each:.2g}% in standard deviation for each variable chosen."
+        )
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(self.indices, self.selected, self.contributions, strict=True))
+
+    def _figures(self) -> list[tuple[str, str]]:
+        figures = [("status", self.status)]
+        if self.indices:
+            figures.append(("value", f"{self.value:.6f} ({self.problem.objective_name})"))
+        if self.entropy is not None:
+            figures.append(("entropy", f"{self.entropy:.6f} nats"))
+        if self.status not in ("optimal", "infeasible"):
+            figures += [("upper bound", f"{self.upper_bound:.6f}"), ("gap", f"{self.gap:.6f}")]
+        return [*figures, ("effort", f"{counted(self.nodes, 'node')}, {self.seconds:.2f} s"), ("method", self.method)]
+
+    def __str__(self) -> str:
+        lines = []
+        if self.indices:
+            width = max(len("chosen"), *(len(printable(label)) for label in self.selected))
+            lines.append(f"{'chosen':{width}}  index  adds, given the others")
+            lines += [f"{printable(label):{width}}  {index:5}  {adds:10.4f}" for index, label, adds in self._rows()]
+            lines.append("")
+        if len(self.top) > 1:
+            lines.append("rank  value        subset")
+            for rank, entry in enumerate(self.top, 1):
+                lines.append(f"{rank:4}  {entry.value:<11.6f}  {', '.join(map(printable, entry.selected))}")
+            lines.append("")
+        lines += [f"{name:12}{figure}" for name, figure in self._figures()]
+        return "\n".join([*lines, "", self.explanation()])
+
+    def _repr_html_(self) -> str:
+        chosen = [(label, index, f"{adds:.4f}") for index, label, adds in self._rows()]
+        names, figures = zip(*self._figures(), strict=True)
+        tables = html_table(names, [figures]) + html_table(("chosen", "index", "adds, given the others"), chosen)
+        return f"<p>{for_html(self.explanation())}</p>{tables}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """In the types of strict JSON: a number that is not finite is None."""
+        names = ("status", "indices", "selected", "value", "upper_bound", "gap", "nodes", "seconds", "entropy", "contributions", "method", "notes")
+        extras = {"s": self.problem.s, "top": [entry._asdict() for entry in self.top]}
+        return dict(jsonable({name: getattr(self, name) for name in names} | extras))
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        return _saved(json.dumps(self.to_dict(), allow_nan=False), path)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with one row for each chosen variable."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=["index", "label", "contribution"])
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        return csv_text([("index", "label", "contribution"), *self._rows()], path)
+
+
+class Sweep(tuple[Result, ...]):
+    """The results for several sizes, smallest first."""
+
+    _COLUMNS = ("s", "status", "value", "gain", "entropy", "upper_bound", "gap", "seconds", "selected")
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        rows = []
+        for before, result in zip((None, *self), self, strict=False):
+            s = result.problem.s
+            gain = (result.value - before.value) / (s - before.problem.s) if before else math.nan
+            figures = result.value, gain, result.entropy, result.upper_bound, result.gap, result.seconds
+            rows.append((s, result.status, *figures, ", ".join(map(printable, result.selected))))
+        return rows
+
+    def to_frame(self) -> Any:
+        """One row a size; `gain` is the rise in value for each variable added since the size before."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=self._COLUMNS)
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        return csv_text([self._COLUMNS, *self._rows()], path)
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        return _saved(json.dumps([result.to_dict() for result in self], allow_nan=False), path)
+
+    def __str__(self) -> str:
+        lines = [f"{'s':>4}  {'status':11} {'value':>12} {'gain':>9} {'gap':>9}  chosen"]
+        for s, status, value, gain, _, _, gap, _, chosen in self._rows():
+            shown = f"{gain:9.4f}" if math.isfinite(gain) else " " * 9
+            lines.append(f"{s:4}  {status:11} {value:12.6f} {shown} {gap:9.4f}  {chosen}")
+        return "\n".join([*lines, "", "The gain is what each further variable adds to the value."])
+
+    def _repr_html_(self) -> str:
+        rows = [[f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in self._rows()]
+        return html_table(self._COLUMNS, rows)
+
+
+def csv_text(rows: list[Any], path: str | os.PathLike[str] | None = None) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([for_spreadsheet(cell) for cell in row] for row in rows)
+    return _saved(buffer.getvalue(), path)
+
+
+def _saved(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8", newline="")
+    return text

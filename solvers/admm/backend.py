@@ -1,0 +1,57 @@
+"""The ADMM back end. It stops when the certified bound meets the value of a nearly feasible point."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from mespmodels.formulations.base import Formulation, Point
+from mespmodels.formulations.bqp import BQP
+from mespmodels.formulations.complement import Complement
+from mespmodels.solvers.admm.iteration import Blocks, iterate
+from mespmodels.solvers.admm.lifted import LiftedBlocks
+from mespmodels.solvers.admm.spectral import SpectralBlocks
+from mespmodels.solvers.base import Backend, Request, own_limits
+from mespmodels.solvers.certify import certify
+
+STALE_REPORTS = 150
+
+
+class ADMM(Backend):
+    name = "admm"
+    needs = ("split", "lifted")
+    description = "the library's own ADMM, with a certified stop"
+
+    def memory(self, formulation: Formulation) -> float:
+        return 600.0 * formulation.region.n**2
+
+    def cost(self, formulation: Formulation) -> float:
+        return 0.06 + 1e-7 * formulation.region.n**3
+
+    def solve(self, formulation: Formulation, request: Request) -> Point:
+        if isinstance(formulation, Complement):
+            start = None if request.start is None else formulation.flip(request.start)
+            return formulation.flip(self.solve(formulation.inner, replace(request, start=start)))
+        most, tolerance = own_limits(self.name, replace(request, tolerance=max(request.tolerance, 5e-6)), 50_000)
+        region, start = formulation.region, request.start
+        blocks: Blocks
+        if "lifted" in formulation.capabilities:
+            blocks = LiftedBlocks(cast(BQP, formulation))
+        else:
+            blocks = SpectralBlocks(formulation, region.centre() if start is None else start.x)
+        u, rho = (start.extras.get("resume") if start else None) or (blocks.initial(), 1.0)
+        best, lowest, stale = None, np.inf, 0
+        for count, state, z, penalty in iterate(blocks, u, rho, max(most, 1)):
+            found = certify(formulation, blocks.point(state, z, penalty))
+            value = formulation.value(found.point)
+            excess = float((region.unit_rows[0] @ found.point.x - region.unit_rows[1]).max(initial=0))
+            converged = abs(found.value - value) < tolerance and excess < tolerance
+            stale = 0 if found.value < lowest - tolerance / 10 else stale + 1
+            if best is None or found.value < lowest or converged:
+                resume = {"resume": (state, penalty)} if "lifted" in formulation.capabilities else {}
+                best = Point(found.point.x, value, found.multipliers, found.point.extras | resume, converged, count)
+                lowest = found.value
+            if converged or stale > STALE_REPORTS or request.seconds_left() <= 0:
+                break
+        assert best is not None
+        return best

@@ -1,0 +1,66 @@
+"""ADMM in its Douglas-Rachford form, with an adaptive penalty and Anderson acceleration.
+
+One vector u holds the whole state. The blocks with closed-form updates are z = prox(u), their scaled
+multipliers are z - u, and the least-squares block is fitted to 2z - u.
+"""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from mespmodels.formulations.arrays import Vector
+from mespmodels.formulations.base import Point
+
+MEMORY = 10
+REPORT_EVERY = 20
+ADAPT_EVERY = 60
+
+
+class Blocks(Protocol):
+    def initial(self) -> Vector: ...
+
+    def prox(self, u: Vector, rho: float) -> Vector:
+        """The closed-form updates."""
+
+    def fit(self, target: Vector, rho: float) -> Vector:
+        """The least-squares update, as its image under the constraints."""
+
+    def point(self, u: Vector, z: Vector, rho: float) -> Point: ...
+
+
+def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[int, Vector, Vector, float]]:
+    """Now and then yield the count of iterations, u, z and rho."""
+    steps, changes = np.zeros((2, MEMORY, len(u)))
+    gram = np.zeros((MEMORY, MEMORY))
+    stored, last, anchor = 0, None, None
+    for count in range(1, most + 1):
+        z = blocks.prox(u, rho)
+        residual = blocks.fit(2 * z - u, rho) - z
+        size = float(np.linalg.norm(residual))
+        if count % REPORT_EVERY == 0 or count == most:
+            yield count, u, z, rho
+        if last is not None and stored and not size <= 2 * last[2]:
+            u, stored, last = last[0], 0, None  # the extrapolation overshot: take the plain step
+            continue
+        if count % ADAPT_EVERY == 0:
+            # The penalty follows how far the multipliers have moved against the variables.
+            multipliers, previous = rho * (u - z), anchor
+            anchor = z, multipliers
+            if previous is not None:
+                moved = float(np.linalg.norm(multipliers - previous[1])), float(np.linalg.norm(z - previous[0]))
+                wanted = float(np.clip(moved[0] / max(moved[1], 1e-300), rho / 10, rho * 10))
+                if not 0.4 < wanted / rho < 2.5 and 1e-6 < wanted < 1e6:
+                    rho = float(np.sqrt(rho * wanted))
+                    u, stored, last = z + multipliers / rho, 0, None
+                    continue
+        plain = u + residual
+        u = plain
+        if last is not None:
+            slot, stored = stored % MEMORY, stored + 1
+            used = min(stored, MEMORY)
+            steps[slot], changes[slot] = plain - last[0], residual - last[1]
+            gram[slot, :used] = gram[:used, slot] = changes[:used] @ changes[slot]
+            ridge = (1e-9 * np.trace(gram[:used, :used]) + 1e-8 * size**2 + 1e-300) * np.eye(used)
+            u = plain - np.linalg.solve(gram[:used, :used] + ridge, changes[:used] @ residual) @ steps[:used]
+        last = plain, residual, size

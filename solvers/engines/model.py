@@ -1,0 +1,41 @@
+"""The engine that runs any formulation on any back end."""
+
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations.arrays import State
+from mespmodels.formulations.base import Point
+from mespmodels.formulations.errors import BackendError, InputError
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.solvers.base import Request
+from mespmodels.solvers.engines.base import Context, Engine, Verdict, lift
+from mespmodels.solvers.recipe import Method, Recipe
+
+TOLERANCE = 1e-4
+
+
+class ModelEngine(Engine):
+    def __init__(self, instance: Instance, recipe: Recipe, method: Method) -> None:
+        self._instance, self._recipe, self._method = instance, recipe, method
+
+    def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        node, kept = self._instance.restrict(state)
+        majorant, x, failure = node.quick_majorant(), node.region.centre(), None
+        if node.region.bound(majorant) > context.cutoff:
+            start = None if warm is None else Point(node.region.project(warm[kept].astype(float)))
+            try:
+                formulation = self._recipe.build(node)
+                found, _ = self._method.solve(formulation, Request(start, TOLERANCE, seconds_left=context.seconds_left))
+                x = found.point.x
+                majorant = min(found.majorant, majorant, key=node.region.bound)
+            except BackendError as error:
+                failure = str(error)
+            except (InputError, np.linalg.LinAlgError):
+                # The recipe was checked on the whole problem; a node can still be too singular for it.
+                if warm is None and len(kept) == len(state):
+                    raise
+        verdict = lift(majorant, x, kept, state, self._instance.s, context.cutoff)
+        verdict.warm = None if verdict.x is None else verdict.x.astype(np.float32)
+        verdict.work, verdict.failure = 5e-3 + 1e-8 * min(len(kept), 500) ** 3, failure
+        return verdict

@@ -1,0 +1,61 @@
+"""The native back end: Newton steps where a Hessian is cheap, projected gradient otherwise."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from mespmodels.formulations.base import Formulation, Point
+from mespmodels.solvers.base import Backend, Request, own_limits
+from mespmodels.solvers.native.gradient import Iterate, ascend
+from mespmodels.solvers.native.interior import follow_path
+
+LARGEST_FOR_NEWTON = 2500
+NEWTON_STEPS = 60
+STALE_STEPS = 400
+
+
+class Native(Backend):
+    name = "native"
+    needs = ("smooth",)
+    description = "the library's own Newton and projected-gradient methods"
+
+    def cost(self, formulation: Formulation) -> float:
+        return 0.0
+
+    def solve(self, formulation: Formulation, request: Request) -> Point:
+        region = formulation.region
+        most, tolerance = own_limits(self.name, request, 5000)
+        if not 0 < region.left < len(region.free):
+            return Point(region.centre(), formulation.tangent(region.centre()).value)
+        if "linear" in formulation.capabilities and not len(region.b):
+            x = region.lower.copy()
+            x[region.best_vertex(formulation.tangent(x).majorant.scores)] = 1
+            return Point(x, formulation.tangent(x).value)
+
+        best, lowest, stale = None, np.inf, 0
+        for steps, iterate in enumerate(islice(self._iterates(formulation, request.start), max(most, 1)), 1):
+            majorant = region.charge(iterate.tangent.majorant, iterate.multipliers)
+            bound = region.bound(majorant)
+            # Measured from the majorant, so that its allowance for rounding does not count as a gap.
+            gap = bound - iterate.tangent.majorant.constant - float(iterate.tangent.majorant.scores @ iterate.x)
+            converged = abs(gap) < tolerance and iterate.violation < tolerance
+            stale += 1
+            if best is None or bound < lowest or converged:
+                stale = 0 if bound < lowest - tolerance / 10 else stale
+                best, lowest = Point(iterate.x, iterate.tangent.value, iterate.multipliers, {}, converged, steps), bound
+            if converged or stale > STALE_STEPS or request.seconds_left() <= 0:
+                break
+        assert best is not None
+        return best
+
+    @staticmethod
+    def _iterates(formulation: Formulation, start: Point | None) -> Iterator[Iterate]:
+        region = formulation.region
+        x, multipliers = (None, None) if start is None else (start.x, start.multipliers)
+        small = region.n <= LARGEST_FOR_NEWTON and region.n * len(region.b) <= 4e6
+        if "hessian" in formulation.capabilities and small:
+            for iterate in islice(follow_path(formulation, x), NEWTON_STEPS):
+                yield iterate
+                x, multipliers = iterate.x, iterate.multipliers
+        yield from ascend(formulation.tangent, region, region.project(formulation.start() if x is None else x), multipliers)

@@ -1,0 +1,145 @@
+"""A bound as the user describes it, and how that becomes a formulation and a certified number."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations import registry, tolerances
+from mespmodels.formulations.arrays import Matrix
+from mespmodels.formulations.base import Formulation, Point
+from mespmodels.formulations.complement import Complement
+from mespmodels.formulations.errors import BackendError, InputError
+from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.instances.design import Design
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.majorant import Majorant
+from mespmodels.formulations.mix import Mix
+from mespmodels.solvers.base import Request
+from mespmodels.solvers.certify import Certified
+from mespmodels.solvers.dispatch import Dispatcher
+from mespmodels.solvers.masking import best_mask
+from mespmodels.solvers.scaling import best_scale
+
+LARGEST_REDUCTION = 6000
+
+
+@dataclass(frozen=True)
+class Recipe:
+    names: tuple[str, ...]
+    scaling: Any = "auto"
+    complement: bool = False
+    mask: Any = None  # None, "auto" or a checked correlation matrix
+
+    def build(self, instance: Instance) -> Formulation:
+        parts = [self._part(instance, name) for name in self.names]
+        return parts[0] if len(parts) == 1 else Mix(instance, parts)
+
+    def _part(self, instance: Instance, name: str) -> Formulation:
+        kind, complement = registry.lookup(name)
+        base, flipped = _suited(instance, kind)
+        notes = {}
+        if complement or self.complement or self.mask is not None:
+            if not isinstance(base, Entropy):
+                raise InputError(f"Complementing and masking apply to ldet C[S,S], not to {name} on a {base.kind}.")
+            if complement or self.complement:
+                base, flipped = base.complemented(), not flipped
+            if self.mask is not None:
+                mask = _searched_mask(base, kind, self._scaling_of(kind)) if isinstance(self.mask, str) else self.mask
+                base, notes = base.masked(mask), {"mask": mask}
+        formulation = kind(base)
+        formulation.choose_scaling(self._scaling_of(kind))
+        suffix = registry.COMPLEMENT_SUFFIX if complement or self.complement else ""
+        formulation = Complement(instance, formulation, kind.name + suffix) if flipped else formulation
+        formulation.notes = notes
+        return formulation
+
+    def _scaling_of(self, kind: type[Formulation]) -> Any:
+        """In a mix, a part that lacks the scaling asked for keeps its default, if another part has it."""
+        if isinstance(self.scaling, str) and self.scaling not in kind.scalings:
+            if any(self.scaling in registry.lookup(name)[0].scalings for name in self.names):
+                return "auto"
+            if self.scaling == "ordinary":
+                return "none"  # the bound shifts with a common factor exactly as the objective does
+        return self.scaling
+
+
+def _suited(instance: Instance, kind: type[Formulation]) -> tuple[Instance, bool]:
+    """The instance, or the equivalent one that the formulation accepts and whether that is in 1 - x."""
+    if instance.kind in kind.kinds:
+        return instance, False
+    if isinstance(instance, Design) and "MESP" in kind.kinds:
+        if instance.n > LARGEST_REDUCTION:
+            raise InputError(f"{kind.name} needs a {instance.n} x {instance.n} matrix here. Use the natural bound.")
+        return instance.as_entropy()
+    able = [name for name, other in registry.formulations().items() if instance.kind in other.kinds]
+    raise InputError(f"The {kind.name} bound does not apply to a {instance.kind}. Choose from: {', '.join(able)}.")
+
+
+def _searched_mask(instance: Entropy, kind: type[Formulation], scaling: Any) -> Matrix:
+    if kind.matrix_gradient is Formulation.matrix_gradient:
+        raise InputError(f"There is no mask search for {kind.name}. Give a mask, or use linx, bqp or ddfact.")
+    # Scaling every variable at each trial mask would be slow, so only the finalists get the full scaling.
+    quick = "auto" if isinstance(scaling, str) and scaling != "none" else scaling
+
+    def solved(mask: Matrix, scaling: Any) -> tuple[Formulation, Certified]:
+        formulation = kind(instance.masked(mask))
+        formulation.choose_scaling(scaling)
+        return formulation, best_scale(Dispatcher(formulation), Request())
+
+    def evaluate(mask: Matrix) -> tuple[float, Matrix]:
+        formulation, found = solved(mask, quick)
+        return found.value, formulation.matrix_gradient(found.point)
+
+    finalists = [np.ones((instance.n, instance.n)), best_mask(instance.C, evaluate)]
+    return min(finalists, key=lambda mask: solved(mask, scaling)[1].value)
+
+
+def checked_mask(mask: Any, n: int) -> Any:
+    if mask is None or (isinstance(mask, str) and mask == "auto"):
+        return mask
+    remedy = f"A mask is 'auto' or a {n} x {n} correlation matrix: symmetric, semidefinite, with ones on its diagonal."
+    try:
+        M = np.asarray(mask).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"The mask is not a matrix of real numbers. {remedy}") from None
+    if M.shape != (n, n) or not np.isfinite(M).all():
+        raise InputError(f"The mask has shape {M.shape} or entries that are not finite. {remedy}")
+    faults = {
+        "differs from its transpose": np.abs(M - M.T).max(),
+        "has a diagonal that differs from 1": np.abs(np.diagonal(M) - 1).max(),
+        "has an eigenvalue below zero": -np.linalg.eigvalsh(M)[0],
+    }
+    for fault, size in faults.items():
+        if size > tolerances.INDEFINITENESS:
+            raise InputError(f"The mask {fault} by {size:.3g}. {remedy}")
+    return (M + M.T) / 2
+
+
+@dataclass(frozen=True)
+class Method:
+    """Which back end solves a formulation, and how."""
+
+    backend: str = "auto"
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    quick_scale: bool = True  # let the fastest back end find the scale, and the named one solve once at it
+
+    def solve(self, formulation: Formulation, request: Request) -> tuple[Certified, Dispatcher]:
+        dispatcher = Dispatcher(formulation, self.backend, self.options)
+        region = formulation.region
+        refuted = region.refutation()
+        if refuted is not None or not 0 <= region.left <= len(region.free):
+            multipliers = np.zeros(len(region.b)) if refuted is None else refuted
+            nothing = Point(np.clip(region.centre(), 0, 1), -np.inf)
+            return Certified(-np.inf, Majorant.flat(-np.inf, region.n), multipliers, nothing), dispatcher
+        if not self.quick_scale or self.backend == "auto":
+            return best_scale(dispatcher, request), dispatcher
+        guide = Dispatcher(formulation)
+        if guide.backend is dispatcher.backend or not (len(formulation.log_scale) or len(formulation.levels_at(formulation.start()))):
+            return best_scale(dispatcher, request), dispatcher
+        try:
+            formulation.levels = formulation.levels_at(best_scale(guide, request).point.x)
+        except BackendError:
+            return best_scale(dispatcher, request), dispatcher
+        return dispatcher.solve(replace(request, start=None)), dispatcher

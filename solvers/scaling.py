@@ -1,0 +1,104 @@
+"""The search for the best scale, and with it a mix's best weights, written once for every bound.
+
+A bound is convex in the log of its scale, and its derivative there is the objective's at the optimal point,
+so quasi-Newton applies.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mespmodels.formulations.arrays import Vector
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.linx import Linx
+from mespmodels.formulations.mix import Mix
+from mespmodels.solvers.base import Request
+from mespmodels.solvers.certify import Certified
+from mespmodels.solvers.dispatch import Dispatcher
+
+COARSE_TOLERANCE = 2e-3
+MOST_SOLVES = 400
+
+
+class _Enough(Exception):
+    pass
+
+
+def best_scale(dispatcher: Dispatcher, request: Request) -> Certified:
+    """Leave the formulation at its best scale, and return the bound there."""
+    formulation = dispatcher.formulation
+    if isinstance(formulation, Mix):
+        return _best_mix(formulation, dispatcher, request)
+    if not len(formulation.log_scale):
+        return dispatcher.solve(request)
+    if isinstance(formulation, Linx) and formulation.scaling == "double":
+        _start_from_engine(formulation)
+    elif formulation.scaling == "general" and "ordinary" in formulation.scalings:
+        # Starting from the best common scale makes general scaling at least as good as ordinary.
+        formulation.choose_scaling("ordinary")
+        request = replace(request, start=best_scale(dispatcher, request).point)
+        common = formulation.log_scale.sum() / 2
+        formulation.choose_scaling("general")
+        formulation.rescale(np.full(len(formulation.log_scale), common))
+    return _descend(dispatcher, request)
+
+
+def _descend(dispatcher: Dispatcher, request: Request) -> Certified:
+    from scipy.optimize import minimize
+
+    formulation = dispatcher.formulation
+    single = len(formulation.log_scale) == 1
+    # Slow first-order solvers need only place the scale; one accurate solve follows.
+    coarse = single and dispatcher.backend.name != "native"
+    inner = replace(request, tolerance=max(request.tolerance, COARSE_TOLERANCE)) if coarse else request
+    tried: list[tuple[float, Vector, Certified]] = []
+
+    def bound(log_scale: Vector) -> tuple[float, Vector]:
+        nonlocal inner
+        if tried and (request.seconds_left() <= 0 or len(tried) >= MOST_SOLVES):
+            raise _Enough
+        formulation.rescale(log_scale.copy())
+        found = dispatcher.solve(inner, exact_prices=False)
+        inner = replace(inner, start=found.point)
+        value = formulation.value(found.point)
+        tried.append((value if coarse and found.point.converged else found.value, log_scale.copy(), found))
+        if not np.isfinite(value) or not (found.point.converged or found.value - value < 1e-2):
+            raise _Enough
+        return value, formulation.scale_gradient(found.point)
+
+    options = {"gtol": 3e-3 if single else 2e-5, "ftol": 1e-11, "maxcor": 30, "maxls": 8}
+    with suppress(_Enough):
+        minimize(bound, formulation.log_scale, jac=True, method="L-BFGS-B", bounds=formulation.scale_limits(), options=options)
+    _, log_scale, found = min(tried, key=lambda entry: entry[0])
+    formulation.rescale(log_scale)
+    if not coarse and not len(formulation.region.b):
+        return found
+    polished = dispatcher.solve(replace(request, start=found.point))
+    return min(polished, found, key=lambda certified: certified.value)
+
+
+def _best_mix(mix: Mix, dispatcher: Dispatcher, request: Request) -> Certified:
+    own = [best_scale(Dispatcher(part, dispatcher.choice, dispatcher.options), request) for part in mix.parts]
+    winner = int(np.argmin([found.value for found in own]))
+    alone = np.eye(len(own))[winner]
+    mix.weigh(alone)
+    scale_alone = mix.log_scale
+    mix.weigh(0.25 + 0.25 * alone)
+    mixed = _descend(dispatcher, replace(request, start=replace(own[winner].point, extras={})))
+    if mixed.value < own[winner].value:
+        return mixed
+    mix.rescale(scale_alone)
+    extras = {"parts": [own[winner].point.extras] * len(own)}
+    return replace(own[winner], point=replace(own[winner].point, extras=extras))
+
+
+def _start_from_engine(formulation: Linx) -> None:
+    """Double scaling has 2n parameters; the search engine's Newton method finds them in a few steps."""
+    from mespmodels.solvers.engines.linx import root_scales
+
+    instance = formulation.instance
+    assert isinstance(instance, Entropy)
+    scales = root_scales(instance.over(formulation.region))
+    if scales is not None:
+        formulation.rescale(scales)
