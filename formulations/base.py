@@ -82,14 +82,18 @@ class Formulation:
         self._x: Any = None
         self._pyomo: Any = None
 
+    @classmethod
+    def offers(cls) -> frozenset[str]:
+        """The capabilities that the class has, by the methods that it defines."""
+        methods = {"smooth": "tangent", "hessian": "hessian", "conic": "declare", "split": "split"}
+        methods |= {"lifted": "lifted", "linear": "compute"}
+        return frozenset(
+            name for name, method in methods.items() if getattr(cls, method, None) is not getattr(Formulation, method, None)
+        )
+
     @property
     def capabilities(self) -> frozenset[str]:
-        offers = {"smooth": "tangent", "hessian": "hessian", "conic": "declare", "split": "split"}
-        return frozenset(
-            capability
-            for capability, method in offers.items()
-            if getattr(type(self), method) is not getattr(Formulation, method)
-        )
+        return self.offers()
 
     def tangent(self, x: Vector) -> Tangent:
         raise NotImplementedError
@@ -235,10 +239,6 @@ class ClosedForm(Formulation):
         if self._found is None or self._found[0] is not self.region:
             self._found = self.region, self.compute()
         return self._found[1]
-
-    @property
-    def capabilities(self) -> frozenset[str]:
-        return super().capabilities | {"linear"}
 
     def tangent(self, x: Vector) -> Tangent:
         majorant = self._majorant()

@@ -48,10 +48,6 @@ class BQP(Formulation):
         self.conflicts = np.zeros((0, 2), np.intp) if instance.conflicts is None else instance.conflicts
         self.log_upsilon: Vector = np.zeros(instance.n)
 
-    @property
-    def capabilities(self) -> frozenset[str]:
-        return super().capabilities | {"lifted"}
-
     def lifted(self) -> Lifted:
         n, upsilon = self.instance.n, np.exp(self.log_upsilon)
         return Lifted(self.C * upsilon * upsilon[:, None] - np.eye(n), -2 * self.log_upsilon, self.conflicts)

@@ -9,9 +9,6 @@ EPS = 2.0**-52
 # "optimal" means that no subset is better by more than this.
 OPTIMAL_GAP = 1e-6
 
-# Nodes close slightly inside the gap, so that upper_bound - value cannot round to above it.
-GAP_SHARE = 0.999
-
 # Asymmetry and negative eigenvalues up to these sizes, at unit variances, are rounding.
 ASYMMETRY = 1e-10
 INDEFINITENESS = 1e-10
@@ -30,6 +27,11 @@ NEGLIGIBLE_ENTRY = 1e-9
 
 # When a proof is written, bounds are raised by this for each unit of cancellation, so that a checker agrees.
 REPLAY_MARGIN = 1e-11
+
+
+def closing_gap(gap: float) -> float:
+    """Nodes close inside the gap that was asked for, so that upper_bound - value cannot round to above it."""
+    return gap - min(gap, OPTIMAL_GAP) / 2
 
 
 def zero_pivot(order: int) -> float:

@@ -25,7 +25,7 @@ def compare(
     s: int | Iterable[int] | None = None,
     scaling: Any = "auto",
     time_limit: float = SEARCH_SECONDS,
-    workers: int = 1,
+    workers: int | None = None,
     executor: Any = None,
     config: Any = None,
 ) -> Any:
@@ -50,6 +50,7 @@ def compare(
     for solver in solvers:
         settings.method(mixes[0], solver)
 
+    workers = settings.get("search", "workers", workers)
     sizes = [problem.s] if s is None else s if isinstance(s, Iterable) else [s]
     options = {"time_limit": time_limit, "bound": "auto", "backend": "auto", "config": settings}
     searched = sweep(problem, sizes, workers=workers, executor=executor, **options)

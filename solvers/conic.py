@@ -28,7 +28,19 @@ class Conic(Backend):
     def available(self) -> bool:
         import cvxpy as cp
 
-        return self.solver in cp.installed_solvers()
+        return self.solver in cp.installed_solvers() and self._has_cones()
+
+    def _has_cones(self) -> bool:
+        from cvxpy.constraints import ExpCone
+        from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+        cones = getattr(SOLVER_MAP_CONIC.get(self.solver), "SUPPORTED_CONSTRAINTS", [])
+        return ExpCone in cones and any("PSD" in cone.__name__ for cone in cones)
+
+    def objection(self, formulation: Formulation) -> str | None:
+        if type(self) is Conic and not self._has_cones():
+            return "it lacks the semidefinite and exponential cones"
+        return super().objection(formulation)
 
     def memory(self, formulation: Formulation) -> float:
         return 50.0 * sum((order * (order + 1) / 2) ** 2 for order in formulation.cone_orders())

@@ -10,7 +10,7 @@ import numpy as np
 
 from mespmodels.formulations import linalg
 from mespmodels.formulations.errors import InputError, unknown
-from mespmodels.io import binary, estimation, matrices, observations, sites, source
+from mespmodels.io import binary, cells, estimation, matrices, observations, sites, source
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.table import Table, from_array, read_table
 from mespmodels.problems import checks
@@ -80,7 +80,7 @@ def _interpret(content: bytes, name: str, options: Options, remarks: Remarks) ->
         if may_be_matrix and array.shape == (len(array), len(array)):
             return _matrix(array.astype(float, copy=False), None, options)
         values = array.astype(float)
-        values[np.isin(values, [float(mark) for mark in options.na if observations.cells.is_number(str(mark))])] = np.nan
+        values[np.isin(values, [float(mark) for mark in options.na if cells.is_number(str(mark))])] = np.nan
         table = from_array(values)
     elif may_be_matrix and (M := matrices.from_one_line(content)) is not None:
         return _matrix(M, None, options)

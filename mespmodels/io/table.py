@@ -193,7 +193,7 @@ def _parse(
     names: list[str | None] = [None] * width
     if heading is not None:
         # R writes no heading over its row names, and whitespace cannot show a blank corner.
-        short = len(heading.cells) == max(len(row.cells) for row in body) - 1 and frame[len(heading.cells)].notna().any()
+        short = len(heading.cells) == max(len(row.cells) for row in body) - 1 and bool(frame[len(heading.cells)].notna().any())
         names = [*[None] * short, *(cell or None for cell in heading.cells), *names][:width]
     columns = [_column(names[j], frame.pop(j), decimal, options, partial(text_of, j)) for j in range(width)]
     table = Table([column for column in columns if column.name or not column.is_empty], np.arange(len(frame)) + body[0].line)

@@ -1,6 +1,7 @@
 """The variables' names, and how a user's labels or indices are matched to them."""
 
 import numbers
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -37,6 +38,13 @@ class Labels(tuple[Hashable, ...]):
     @property
     def positional(self) -> bool:
         return self == tuple(range(len(self)))
+
+    def from_text(self, written: Iterable[str]) -> list[Any]:
+        """What was typed or read, as labels where they match and otherwise, if digits, as indices."""
+        spelled = {str(label): label for label in self}
+        texts = [unicodedata.normalize("NFC", str(text)) for text in written]
+        numbered = not self.positional and any(text.isdecimal() for text in spelled)
+        return [spelled.get(text, int(text) if text.isdecimal() and not numbered else text) for text in texts]
 
     def positions(self, items: Any, role: str, *, repeats: bool = False) -> Indices:
         """Where the items are. An integer is a label if the labels include it, and otherwise an index."""

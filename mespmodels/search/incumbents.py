@@ -13,7 +13,7 @@ class Incumbents:
     """Every subset is checked and scored here from the problem's own data, whoever proposes it."""
 
     def __init__(self, instance: Instance, gap: float, capacity: int = 1) -> None:
-        self._instance, self._gap, self._capacity = instance, gap * tolerances.GAP_SHARE, capacity
+        self._instance, self._gap, self._capacity = instance, tolerances.closing_gap(gap), capacity
         self.ranked: list[Scored] = []
         self.cutoff = -np.inf
 

@@ -98,3 +98,26 @@ class Screened(Engine):
             return None
         witness = {"kind": "refutation", "rows": region.origins, "multipliers": multipliers}
         return Verdict(-np.inf, work=3e-3, witness=witness)
+
+
+class TighterOfTwo(Engine):
+    """Tries both engines on the first node that has a cutoff, and keeps the one with the lower bound."""
+
+    def __init__(self, first: Engine, second: Engine) -> None:
+        self._engines = first, second
+        self._winner: int | None = None
+
+    def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        if self._winner is not None or context.cutoff == -np.inf:
+            return self._with(self._winner or 0, state, warm, context)
+        verdicts = [self._with(0, state, warm, context)]
+        if verdicts[0].bound > context.cutoff:
+            verdicts.append(self._with(1, state, warm, context))
+            self._winner = int(verdicts[1].bound < verdicts[0].bound)
+        return verdicts[self._winner or 0]
+
+    def _with(self, which: int, state: State, warm: Any, context: Context) -> Verdict:
+        verdict = self._engines[which].examine(state, warm[1] if warm and warm[0] == which else None, context)
+        for holder in (verdict, *(verdict.parts or [])):
+            holder.warm = which, holder.warm
+        return verdict

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from mespmodels.formulations import gamma, linalg
-from mespmodels.formulations.arrays import FREE, Indices, State, Vector
+from mespmodels.formulations.arrays import FREE, IN, Indices, State, Vector
 from mespmodels.formulations.instances.entropy import CovarianceInstance
 from mespmodels.formulations.majorant import Tangent
 from mespmodels.solvers.engines.base import Context, Engine, Verdict, lift
@@ -15,6 +15,7 @@ from mespmodels.solvers.native.gradient import ascend
 WARM_STEPS, COLD_STEPS = 25, 200
 PATIENCE = 2.0
 LARGEST_FOR_KAPPA = 700
+WIDEST_SUPPORT = 900  # keeps one step well under a second
 
 
 @dataclass(slots=True)
@@ -35,6 +36,8 @@ class FactorizationEngine(Engine):
         self._instance, self._augmented, self._proving = instance, augmented, proving
 
     def examine(self, state: State, warm: Any, context: Context) -> Verdict:
+        if 2 * spectrum_work(len(state), self._instance.s - int(np.count_nonzero(state == IN))) > context.seconds_left() + 0.5:
+            return Verdict(np.inf, warm=warm)  # not even one step would end in time
         restricted, kept = self._instance.restrict(state)
         node = cast(CovarianceInstance, restricted)
         C, region, work = node.padded, node.region, 1.5e-4 + 1e-8 * len(kept) ** 2
@@ -52,7 +55,7 @@ class FactorizationEngine(Engine):
         prices = warm.prices[rows] if warm and warm.prices is not None else None
         start = self._start(node, kept, warm, context.leader)
         bound, estimate, best = np.inf, -np.inf, None
-        for steps, iterate in enumerate(ascend(tangent_at, region, start, prices), 1):
+        for steps, iterate in enumerate(ascend(tangent_at, region, start, prices, max(WIDEST_SUPPORT, 1.2 * node.s)), 1):
             work += spectrum_work(len(kept), len(spectra[0].support))
             majorant = spectra[0].sharpened() if node.t == node.s else iterate.tangent.majorant
             majorant = region.charge(majorant, iterate.multipliers)
@@ -63,7 +66,7 @@ class FactorizationEngine(Engine):
             settled = doubt < 1e-7 or estimate - context.cutoff > PATIENCE * doubt
             if bound <= context.cutoff or settled or steps >= (WARM_STEPS if warm else COLD_STEPS):
                 break
-            if context.expired():
+            if context.seconds_left() < spectrum_work(len(kept), len(spectra[0].support)):
                 break
         assert best is not None
         majorant, iterate = best

@@ -11,7 +11,7 @@ from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.solvers.engines import structure
-from mespmodels.solvers.engines.adapters import Flipped, Screened
+from mespmodels.solvers.engines.adapters import Flipped, Screened, TighterOfTwo
 from mespmodels.solvers.engines.base import Engine
 from mespmodels.solvers.engines.factorization import FactorizationEngine
 from mespmodels.solvers.engines.linx import LinxEngine
@@ -97,4 +97,7 @@ def _design(instance: Design, strategy: Strategy) -> tuple[Engine, str] | None:
     chosen = _entropy(reduced, strategy)
     if chosen is None:
         return None
-    return Flipped(chosen[0]) if flipped else chosen[0], f"{chosen[1]} (on the equivalent MESP)"
+    engine = Flipped(chosen[0]) if flipped else chosen[0]
+    if wanted:
+        return engine, f"{chosen[1]}, on the equivalent MESP"
+    return TighterOfTwo(SmoothEngine(instance, "natural"), engine), "branch and bound: natural, or the equivalent MESP's bounds"

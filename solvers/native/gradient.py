@@ -25,9 +25,12 @@ class Iterate:
 
 
 def ascend(
-    tangent_at: Callable[[Vector], Tangent], region: Region, x: Vector, multipliers: Vector | None = None
+    tangent_at: Callable[[Vector], Tangent], region: Region, x: Vector, multipliers: Vector | None = None, widest: float = np.inf
 ) -> Iterator[Iterate]:
-    """Yield every point tried on the way to the maximum; the caller decides when to stop."""
+    """Yield every point tried on the way to the maximum; the caller decides when to stop.
+
+    No variable enters a support that has `widest` members, so the maximum may then be missed.
+    """
     constrained = bool(len(region.b))
     A, b = region.unit_rows if constrained else (None, region.b)
     if constrained and A.shape[0] * A.shape[1] < 50_000:
@@ -54,7 +57,7 @@ def ascend(
     recent = deque([here.merit], maxlen=MEMORY)
     since_repricing = stalls = 0
     while stalls < 3:
-        direction = _trial_point(region, here, step) - here.x
+        direction = _trial_point(region, here, step, widest) - here.x
         rise, length = float(here.slope @ direction), 1.0
         distance = float(np.abs(direction).max())
         since_repricing += 1
@@ -89,11 +92,12 @@ def ascend(
         recent.append(here.merit)
 
 
-def _trial_point(region: Region, here: Iterate, step: float) -> Vector:
+def _trial_point(region: Region, here: Iterate, step: float, widest: float) -> Vector:
     target = here.x + step * here.slope
     # The cost of a point grows with its support, so only the most promising variables may enter.
     idle = np.flatnonzero(here.x == 0)
-    admitted = 20 + (region.n - len(idle)) // 3
+    support = region.n - len(idle)
+    admitted = int(min(20 + support // 3, max(widest - support, 0)))
     if len(idle) > 2 * admitted:
         idle = idle[np.argsort(-np.where(region.upper[idle] > 0, target[idle], -np.inf))]
         target[idle[admitted:]] = target.min() - 2
