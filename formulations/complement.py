@@ -30,7 +30,7 @@ class Complement(Formulation):
 
     def tangent(self, x: Vector) -> Tangent:
         tangent = self.inner.tangent(1 - x)
-        return Tangent(tangent.value, tangent.majorant.complemented())
+        return Tangent(tangent.value, tangent.majorant.complemented(), tangent.curvature)
 
     def hessian(self, x: Vector) -> Matrix:
         return self.inner.hessian(1 - x)

@@ -102,7 +102,7 @@ class DDFact(Formulation):
     def tangent(self, x: Vector) -> Tangent:
         tangent = self.spectrum(x).tangent
         majorant = Majorant(tangent.majorant.constant, tangent.majorant.scores - self.log_upsilon)
-        return Tangent(tangent.value - float(self.log_upsilon @ x), majorant)
+        return Tangent(tangent.value - float(self.log_upsilon @ x), majorant, tangent.curvature)
 
     def start(self) -> Vector:
         region = self.region

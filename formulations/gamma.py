@@ -15,10 +15,10 @@ from mespmodels.formulations.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.majorant import Majorant, Tangent
 
 
-def water_level(descending: Vector, t: int) -> tuple[int, float]:
+def water_level(descending: Vector, t: int, withheld: float = 0.0) -> tuple[int, float]:
     """How many of the values stay above the level, and the level that the others share over t places."""
     values = descending if len(descending) >= t else np.append(descending, np.zeros(t - len(descending)))
-    levels = values[::-1].cumsum()[::-1][:t] / np.arange(t, 0, -1)
+    levels = (values[::-1].cumsum()[::-1][:t] - withheld) / np.arange(t, 0, -1)
     covered = levels >= values[:t]
     covered[-1] = True
     above = int(covered.argmax())
@@ -52,8 +52,14 @@ class Spectrum:
         return Majorant(plain.constant, scores - shift)
 
 
-def spectrum(C: Matrix, x: Vector, t: int, kappa: float = 0.0, offset: float = 0.0) -> Spectrum:
-    """Gamma_t at x >= 0, for a semidefinite C - kappa I."""
+def spectrum(
+    C: Matrix, x: Vector, t: int, kappa: float = 0.0, offset: float = 0.0, uncounted: Vector | None = None
+) -> Spectrum:
+    """Gamma_t at x >= 0, for a semidefinite C - kappa I.
+
+    In a GMESP, Gamma also spreads the s - t eigenvalues that do not count. Lower bounds on those, less kappa,
+    can be given as `uncounted`, and are then taken off.
+    """
     support = np.flatnonzero(x > 0)
     roots = np.sqrt(x[support])
     rows = C[support]
@@ -62,10 +68,10 @@ def spectrum(C: Matrix, x: Vector, t: int, kappa: float = 0.0, offset: float = 0
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
     values = np.maximum(values[::-1], 0)
-    above, level = water_level(values, t)
+    above, level = water_level(values, t, 0.0 if uncounted is None else float(uncounted.sum()))
     largest = float(values[0]) + kappa
     # Any higher level is valid too; this one keeps a point of too low a rank usable.
-    delta = max(level + kappa, tolerances.EPS * largest, 1e-300)
+    delta = max(level + kappa, kappa * (1 + 1e-9), tolerances.EPS * largest, 1e-300)
     above = int(np.count_nonzero(values[:above] + kappa > delta))
     leading = values[:above] + kappa
     directions = vectors[:, ::-1][:, :above] * roots[:, None]
@@ -76,7 +82,31 @@ def spectrum(C: Matrix, x: Vector, t: int, kappa: float = 0.0, offset: float = 0
 
     value = offset + float(np.log(leading).sum()) + (t - above) * float(np.log(delta))
     constant = value + kappa * (float((1 / leading).sum()) + (t - above) / delta) - t
+    if uncounted is not None:
+        ratios = (uncounted + kappa) / delta
+        constant -= float(np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios).sum()) - len(ratios) * kappa / delta
+        value = constant + float(scores @ x)
     allowance = tolerances.roundoff(len(support), float(leading.sum()) / delta + t)
     scores += tolerances.roundoff(len(support), 1 / delta) * variances
     constant += allowance if allowance < tolerances.LARGEST_ALLOWANCE else np.inf
-    return Spectrum(Tangent(value, Majorant(constant, scores)), delta, kappa, leading, support, directions)
+
+    def curvature(chosen: Indices) -> Matrix:
+        # Each pair of an eigenvalue above the level and one below has its own weight. Treating those below
+        # as three groups turns the sum over pairs into three products of Gram matrices.
+        level = delta - kappa
+        near, middle = (max(above, int(np.count_nonzero(values > share * level))) for share in (0.8, 0.45))
+        loadings = (vectors[:, ::-1][:, :middle] * roots[:, None] / np.sqrt(values[:middle])).T @ rows[:, chosen]
+        top, tail = loadings[:above], C[chosen][:, chosen] - kappa * np.eye(len(chosen))
+        tail -= top.T @ top
+        lengths = np.diagonal(tail) / delta
+        result = (top.T @ (top / leading[:, None])) ** 2 + np.outer(lengths, lengths / (t - above))
+        for group, share in ((loadings[above:near], 0.9), (loadings[near:], 0.62), (None, 0.2)):
+            gram = tail if group is None else group.T @ group
+            if group is None or len(group):
+                pair_weights = 2 * (1 - delta / leading) / delta / (values[:above] - share * level)
+                result += (top.T @ (top * pair_weights[:, None])) * gram
+                tail = tail - gram
+        return np.asarray(result)
+
+    tangent = Tangent(value, Majorant(constant, scores), curvature)
+    return Spectrum(tangent, delta, kappa, leading, support, directions)

@@ -1,12 +1,12 @@
 """The affine majorant in which every bound ends: objective(S) <= constant + sum(scores[S])."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mespmodels.formulations import tolerances
-from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State, Vector
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +75,7 @@ class Tangent:
 
     value: float
     majorant: Majorant
+    curvature: Callable[[Indices], Matrix] | None = None  # about minus the Hessian, on some variables
 
     @staticmethod
     def at(x: Vector, value: float, gradient: Vector, allowance: float) -> "Tangent":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mespmodels.formulations.arrays import Matrix, Vector
+from mespmodels.formulations.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.base import Declaration, Formulation, Point, Split, logdet_prox
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.majorant import Tangent
@@ -39,7 +39,12 @@ class Natural(Formulation):
             R = self.design.whitener(x)
         except np.linalg.LinAlgError:
             return Tangent.outside(len(x))
-        return Tangent(-2 * float(np.log(np.abs(np.diagonal(R))).sum()), self.design.majorant_from(R))
+
+        def curvature(chosen: Indices) -> Matrix:
+            whitened = self.design.points[chosen] @ R.T
+            return (whitened @ whitened.T) ** 2
+
+        return Tangent(-2 * float(np.log(np.abs(np.diagonal(R))).sum()), self.design.majorant_from(R), curvature)
 
     def hessian(self, x: Vector) -> Matrix:
         points = self._whitened(x)[0]

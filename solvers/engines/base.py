@@ -74,12 +74,9 @@ class Engine(ABC):
         """Bound a node that still has a choice to make."""
 
 
-def lift(
-    majorant: Majorant, x: Vector, kept: Indices, state: State, s: int, cutoff: float
-) -> Verdict:
-    """The verdict that a majorant and a point over the `kept` variables give on a node."""
+def lift(majorant: Majorant, x: Vector, kept: Indices, state: State, s: int, cutoff: float) -> Verdict:
+    """The verdict on a node from a majorant and a point over its `kept` variables, s of which are chosen."""
     local = state[kept]
-    s -= int(np.count_nonzero(state == IN) - np.count_nonzero(local == IN))
     bound = majorant.bound(local, s)
     if bound <= cutoff:
         return Verdict(bound)

@@ -35,7 +35,7 @@ class ModelEngine(Engine):
                 # The recipe was checked on the whole problem; a node can still be too singular for it.
                 if warm is None and len(kept) == len(state):
                     raise
-        verdict = lift(majorant, x, kept, state, self._instance.s, context.cutoff)
+        verdict = lift(majorant, x, kept, state, node.s, context.cutoff)
         verdict.warm = None if verdict.x is None else verdict.x.astype(np.float32)
         verdict.work, verdict.failure = 5e-3 + 1e-8 * min(len(kept), 500) ** 3, failure
         return verdict

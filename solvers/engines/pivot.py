@@ -171,7 +171,7 @@ class PivotEngine(Engine):
         scores = np.log(remaining + instance.padding * np.diagonal(instance.C)[free])
         block = instance.C[np.ix_(chosen, chosen)] * (1 + instance.padding * np.eye(len(chosen)))
         majorant = Majorant(instance.offset + float(np.linalg.slogdet(block)[1]), scores)
-        verdict = lift(majorant, np.zeros(len(free)), free, state, instance.s, cutoff)
+        verdict = lift(majorant, np.zeros(len(free)), free, state, instance.s - len(chosen), cutoff)
         verdict.branch, verdict.x = int(free[scores.argmax()]), None
         verdict.work = 2e-4 + 2e-8 * instance.n * (len(chosen) + 5)
         verdict.witness = {"kind": "variances"} if self._proving else None

@@ -32,10 +32,23 @@ REPLAY_COST = 30  # of a pivot search in a proof's checker, against the kernel
 class Plan:
     relaxation: int
     starts: tuple[Any, ...] = (None, None, None)  # each relaxation's warm start
-    drop: float = 0.1  # of the bound at one branching: the geometric mean of the two sides
+    drops: tuple[float, float] = (0.1, 0.1)  # of the bound at one branching, out and in
     pivoting: bool = False
     branch: int = -1
-    estimate: float = np.inf
+    bound: float = np.inf
+
+
+def tree_size(gap: float, first: float, second: float) -> float:
+    """The nodes needed to close a gap if every branching lowers the bound by these two drops.
+
+    The tree grows as exp(rate * gap), where exp(-rate * first) + exp(-rate * second) = 1 (Le Bodic and Nemhauser).
+    """
+    small, large = sorted((max(first, 1e-3), max(second, 1e-3)))
+    rate = 0.69 / large
+    for _ in range(5):
+        slow, fast = exp(-rate * small), exp(-rate * large)
+        rate += (slow + fast - 1) / (small * slow + large * fast)
+    return 2 * sqrt(large / small) * exp(min(rate * gap, 500.0))
 
 
 class Portfolio(Engine):
@@ -49,7 +62,9 @@ class Portfolio(Engine):
         self._pivot_cost = REPLAY_COST if proving else 1
         self._pivot_credit = self._race_credit = 0.0
         self._opened = False
-        self._drops = {FACTORIZATION: [0.04, 0.1], COMPLEMENT: [0.1, 0.04]}  # running means, out and in
+        # linx predicts its drops well; the factorization bounds' are measured, starting from typical values.
+        self._drops = {FACTORIZATION: [0.04, 0.15], COMPLEMENT: [0.15, 0.04]}
+        self._measured = {LINX: np.inf, FACTORIZATION: 0, COMPLEMENT: 0}
 
     def examine(self, state: State, warm: Any, context: Context) -> Verdict:
         m = int(np.count_nonzero(state == FREE))
@@ -64,7 +79,8 @@ class Portfolio(Engine):
         if verdict.bound > context.cutoff and (self._race_credit >= 0 or verdict.bound == np.inf):
             verdict, plan = self._race(state, verdict, plan, m, left, context)
         verdict.warm = plan
-        if verdict.bound > context.cutoff and (self._pivot_credit >= 0 or verdict.bound == np.inf):
+        informed = self._measured[plan.relaxation] >= 6 or context.cutoff == -np.inf
+        if verdict.bound > context.cutoff and ((self._pivot_credit >= 0 and informed) or verdict.bound == np.inf):
             return self._try_pivoting(state, verdict, plan, self._outlook(verdict, plan, m, left, context), context)
         return verdict
 
@@ -87,16 +103,18 @@ class Portfolio(Engine):
         engine = self._relaxation(which)
         assert engine is not None
         verdict = engine.examine(state, plan.starts[which], context)
+        if which == plan.relaxation != LINX and plan.branch >= 0 and state[plan.branch] != FREE and verdict.bound < np.inf:
+            self._measured[which] += 1
+            drops, side = self._drops[which], state[plan.branch]
+            fall = min(max(plan.bound - verdict.bound, 0.0), 1.0)
+            if verdict.bound > context.cutoff or fall > drops[side]:  # a closed node may have fallen further
+                drops[side] += max(0.05, 2 / (self._measured[which] + 3)) * (fall - drops[side])
         found = verdict.warm
         if found is None:
             return verdict, Plan(which, plan.starts)
-        drops = found.drops if which == LINX else self._drops[which]
-        if which != LINX and which == plan.relaxation and plan.branch >= 0 and state[plan.branch] != FREE:
-            side = state[plan.branch]
-            drops[side] += 0.05 * (min(max(plan.estimate - found.estimate, 0.0), 1.0) - drops[side])
         starts = (*plan.starts[:which], found, *plan.starts[which + 1 :])
-        drop = sqrt(max(drops[0], 1e-3) * max(drops[1], 1e-3))
-        return verdict, Plan(which, starts, drop, branch=verdict.branch, estimate=found.estimate)
+        if_out, if_in = found.drops if which == LINX else self._drops[which]
+        return verdict, Plan(which, starts, (if_out, if_in), branch=verdict.branch, bound=verdict.bound)
 
     def _relaxation(self, which: int) -> Engine | None:
         if which not in self._relaxations:
@@ -113,12 +131,11 @@ class Portfolio(Engine):
         if which == LINX:
             return 3 * linx_step_work(m)
         chosen = left if which == FACTORIZATION else m - left
-        return 10 * spectrum_work(m, min(m, 2 * chosen))
+        return 3 * spectrum_work(m, min(m, 3 * chosen // 2))
 
     def _outlook(self, verdict: Verdict, plan: Plan, m: int, left: int, context: Context) -> float:
-        """The work of finishing this node with the plan's relaxation; the constants fit measured trees."""
-        branchings = (verdict.bound - context.cutoff) / plan.drop
-        return 1.2 * self._node_work(plan.relaxation, m, left) * exp(min(0.72 * branchings, 500.0))
+        """The work of finishing this node with the plan's relaxation."""
+        return self._node_work(plan.relaxation, m, left) * tree_size(verdict.bound - context.cutoff, *plan.drops)
 
     def _race(
         self, state: State, verdict: Verdict, plan: Plan, m: int, left: int, context: Context
@@ -149,7 +166,7 @@ class Portfolio(Engine):
         subtree = None if context.expired() else self._pivot.subtree(state)
         if subtree is None:
             return verdict
-        affordable = min(outlook / 3, OUT_OF_REACH) / self._pivot_cost
+        affordable = min(outlook / 2, OUT_OF_REACH) / self._pivot_cost
         short = affordable < SLICE / self._pivot_cost
         useless = verdict.bound == np.inf or context.cutoff == -np.inf
         preferred = useless or (not short and subtree.forecast(context.cutoff, affordable) < affordable)
@@ -171,7 +188,7 @@ class Portfolio(Engine):
     @staticmethod
     def _continued(verdict: Verdict, plan: Plan) -> Verdict:
         """Keep pivoting below this node, but let the largest part choose its engine afresh."""
-        verdict.warm = Plan(plan.relaxation, plan.starts, plan.drop, pivoting=verdict.parts is not None)
+        verdict.warm = Plan(plan.relaxation, plan.starts, pivoting=verdict.parts is not None)
         for depth, part in enumerate(verdict.parts or []):
-            part.warm = verdict.warm if depth else Plan(plan.relaxation, plan.starts, plan.drop)
+            part.warm = verdict.warm if depth else Plan(plan.relaxation, plan.starts)
         return verdict

@@ -1,16 +1,61 @@
-"""The engine for a smooth relaxation that is solved only as far as the cutoff requires."""
+"""Search on a smooth relaxation, which is solved at each node only as far as the cutoff requires."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mespmodels.formulations.arrays import State
+from mespmodels.formulations.arrays import Indices, State, Vector
 from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.majorant import Majorant, Tangent
+from mespmodels.formulations.region import Region
 from mespmodels.solvers.engines.base import Context, Engine, Verdict, lift
-from mespmodels.solvers.native.gradient import ascend
+from mespmodels.solvers.native.gradient import Iterate, ascend
+from mespmodels.solvers.native.newton import predicted_drops
 from mespmodels.solvers.recipe import Recipe
 
-WARM_STEPS, COLD_STEPS = 40, 1000
+WARM_STEPS, COLD_STEPS = 25, 300
+PATIENCE = 2.0
+# Leaving a variable out is the side that moves the bound least, so its drop counts for more.
+OUT_WEIGHT = 2.5
+
+
+def solve_node(
+    tangent_at: Callable[[Vector], Tangent],
+    region: Region,
+    kept: Indices,
+    state: State,
+    start: Vector,
+    context: Context,
+    *,
+    warm: bool,
+    step_work: Callable[[int], float],
+    prices: Vector | None = None,
+    sharpen: Callable[[Tangent], Majorant] = lambda tangent: tangent.majorant,
+    widest: float = np.inf,
+) -> tuple[Verdict, Iterate]:
+    """The verdict on a node whose `kept` variables span `region`, and the point that it rests on."""
+    cutoff, bound, best, work = context.cutoff, np.inf, None, 0.0
+    for steps, iterate in enumerate(ascend(tangent_at, region, start, prices, widest), 1):
+        work += (cost := step_work(int(np.count_nonzero(iterate.x))))
+        majorant = region.charge(sharpen(iterate.tangent), iterate.multipliers)
+        if (tried := region.bound(majorant)) < bound or best is None:
+            bound, best = tried, (majorant, iterate)
+        doubt = abs(bound - iterate.merit) + iterate.violation
+        # A first bound is worth finishing: it may be the only one that a large problem gets.
+        settled = doubt < 1e-6 or iterate.merit - cutoff > (PATIENCE if warm else 100) * doubt
+        if bound <= cutoff or settled or steps >= (WARM_STEPS if warm else COLD_STEPS) or context.seconds_left() < cost:
+            break
+    assert best is not None
+    majorant, iterate = best
+    verdict = lift(majorant, iterate.x, kept, state, region.s, cutoff)
+    verdict.work = work
+    curvature = iterate.tangent.curvature
+    if verdict.forced is not None and curvature is not None and (model := predicted_drops(iterate.x, curvature)):
+        candidates, (if_out, if_in) = kept[model[0]], model[1]
+        place = (if_out**OUT_WEIGHT * if_in * (verdict.forced[:, candidates].min(axis=0) > cutoff)).argmax()
+        verdict.branch = int(candidates[place])
+    return verdict, iterate
 
 
 class SmoothEngine(Engine):
@@ -19,22 +64,13 @@ class SmoothEngine(Engine):
 
     def examine(self, state: State, warm: Any, context: Context) -> Verdict:
         node, kept = self._instance.restrict(state)
-        region, cutoff = node.region, context.cutoff
+        region = node.region
         if node.all_singular(region.state):
             return Verdict(-np.inf)
-        x = region.centre() if warm is None else region.project(warm[kept].astype(float))
-        bound, best, work = np.inf, None, 5e-4
-        for steps, iterate in enumerate(ascend(self._recipe.build(node).tangent, region, x), 1):
-            work += 2e-4 + 2e-7 * len(kept)
-            majorant = region.charge(iterate.tangent.majorant, iterate.multipliers)
-            if (tried := region.bound(majorant)) < bound or best is None:
-                bound, best = tried, (majorant, iterate.x)
-            doubt = abs(bound - iterate.merit) + iterate.violation
-            # The first bound may be all that a large problem gets, so it is worth finishing.
-            settled = doubt < 1e-5 or (warm is not None and iterate.merit - cutoff > 2 * doubt)
-            if bound <= cutoff or settled or steps >= (COLD_STEPS if warm is None else WARM_STEPS) or context.expired():
-                break
-        assert best is not None
-        verdict = lift(*best, kept, state, self._instance.s, cutoff)
-        verdict.work, verdict.warm = work, None if verdict.x is None else verdict.x.astype(np.float32)
+        start = region.centre() if warm is None else region.project(np.where(warm[kept] > 0, warm[kept], -1e-3).astype(float))
+        verdict, _ = solve_node(
+            self._recipe.build(node).tangent, region, kept, state, start, context,
+            warm=warm is not None, step_work=lambda support: 4e-4 + 2e-7 * len(kept),
+        )  # fmt: skip
+        verdict.warm = None if verdict.x is None else verdict.x.astype(np.float32)
         return verdict

@@ -1,4 +1,5 @@
-"""Spectral projected gradient, with an augmented Lagrangian for the rows."""
+"""Ascent over the box: projected Newton steps where the curvature is known and the support is small, spectral
+projected gradient otherwise, and an augmented Lagrangian for the rows."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -6,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.formulations.arrays import Vector
+from mespmodels.formulations.arrays import Indices, Vector
 from mespmodels.formulations.majorant import Tangent
-from mespmodels.formulations.region import Region
+from mespmodels.formulations.region import Region, project_to_count
+from mespmodels.solvers.native.newton import newton_point
 
 PENALTY = 2.0
 MEMORY = 8
@@ -36,7 +38,8 @@ def ascend(
     if constrained and A.shape[0] * A.shape[1] < 50_000:
         A = A.toarray()
     prices = np.zeros(len(b)) if multipliers is None else multipliers * region.row_sizes
-    penalty = PENALTY
+    first = tangent_at(x)
+    penalty = PENALTY if first.curvature is None else 5 * PENALTY
 
     def priced(x: Vector, tangent: Tangent) -> Iterate:
         if not constrained:
@@ -46,7 +49,7 @@ def ascend(
         violation = float(np.abs(moved - prices).max()) / penalty
         return Iterate(x, tangent, moved / region.row_sizes, merit, tangent.majorant.scores - moved @ A, violation)
 
-    here = priced(x, tangent_at(x))
+    here = priced(x, first)
     if here.merit == -np.inf:
         x = 0.5 * (x + region.centre())
         here = priced(x, tangent_at(x))
@@ -55,17 +58,23 @@ def ascend(
         return
     step = 1 / max(float(np.ptp(here.slope)), 1.0)
     recent = deque([here.merit], maxlen=MEMORY)
-    since_repricing = stalls = 0
+    since_repricing, stalls, damping, last_violation = 0, 0, 0.02, np.inf
     while stalls < 3:
-        direction = _trial_point(region, here, step, widest) - here.x
+        entering = _entering(region, here, widest)
+        newton = None
+        if here.tangent.curvature is not None and not stalls:
+            pressed = A[here.multipliers > 0] * np.sqrt(penalty) if constrained else None
+            newton = newton_point(region, here.x, here.slope, here.tangent.curvature, entering, pressed, damping)
+        direction = (_gradient_point(region, here, step, entering) if newton is None else newton) - here.x
         rise, length = float(here.slope @ direction), 1.0
         distance = float(np.abs(direction).max())
         since_repricing += 1
-        if here.violation > 1e-12 and (distance < 0.5 * here.violation * step or since_repricing > 12):
-            # Rows that stay violated through a whole round need a stiffer penalty.
-            prices = here.multipliers * region.row_sizes
-            previous, here = here.violation, priced(here.x, here.tangent)
-            penalty *= 1.5 if since_repricing <= 2 and previous > 1e-7 and penalty < 1e6 else 1.0
+        unsolved = distance if newton is not None else distance / step
+        if here.violation > 1e-12 and (unsolved < 0.3 * min(here.violation, 0.3) or since_repricing > 12):
+            # Rows whose violation falls slowly need a stiffer penalty, which only Newton steps take well.
+            if here.violation > 0.3 * last_violation and since_repricing <= 12:
+                penalty = min(3 * penalty, 1e3 if newton is not None else 50.0)
+            prices, last_violation = here.multipliers * region.row_sizes, here.violation
             here = priced(here.x, here.tangent)
             recent, since_repricing = deque([here.merit], maxlen=MEMORY), 0
             yield here
@@ -76,7 +85,7 @@ def ascend(
             x = np.maximum(here.x + length * direction, 0)
             there = priced(x, tangent_at(x))
             yield there
-            if there.merit >= min(recent) + 1e-4 * length * rise - 1e-14 * abs(here.merit):
+            if there.merit >= (min(recent) if newton is None else here.merit) + 1e-4 * length * rise - 1e-14 * abs(here.merit):
                 stalls = 0
                 break
             if length < 1e-10:
@@ -84,6 +93,7 @@ def ascend(
                 break
             curved = rise * length**2 / (2 * (here.merit + length * rise - there.merit))
             length = min(max(curved, 0.1 * length), 0.5 * length)
+        damping = max(damping / 4, 1e-6) if length == 1 else min(10 * damping + 1e-3, 1.0)
         moved, turned = there.x - here.x, here.slope - there.slope
         curvature = float(moved @ turned)
         step = min(max(float(moved @ moved) / curvature, 1e-10), 1e6) if curvature > 0 else 10 * step
@@ -92,13 +102,18 @@ def ascend(
         recent.append(here.merit)
 
 
-def _trial_point(region: Region, here: Iterate, step: float, widest: float) -> Vector:
-    target = here.x + step * here.slope
-    # The cost of a point grows with its support, so only the most promising variables may enter.
-    idle = np.flatnonzero(here.x == 0)
-    support = region.n - len(idle)
+def _entering(region: Region, here: Iterate, widest: float) -> Indices:
+    """The free variables that may move. A point's cost grows with its support, so only the best idle ones do."""
+    free = region.free
+    idle = here.x[free] == 0
+    support = len(free) - int(np.count_nonzero(idle))
     admitted = int(min(20 + support // 3, max(widest - support, 0)))
-    if len(idle) > 2 * admitted:
-        idle = idle[np.argsort(-np.where(region.upper[idle] > 0, target[idle], -np.inf))]
-        target[idle[admitted:]] = target.min() - 2
-    return region.project(target)
+    if len(free) - support <= admitted or support + admitted < region.left:
+        return free
+    return np.concatenate([free[~idle], free[idle][np.argpartition(-here.slope[free[idle]], admitted)[:admitted]]])
+
+
+def _gradient_point(region: Region, here: Iterate, step: float, moving: Indices) -> Vector:
+    x = here.x.copy()
+    x[moving] = project_to_count(x[moving] + step * here.slope[moving], region.left)
+    return x
