@@ -351,16 +351,16 @@ def _hadamard(node: Node, step: dict[str, Any], constant: float, prices: Array) 
     scores = logs[:m] - logs[m:] + prices
 
     def probe(place: int, side: int) -> float:
-        """Project away the column that is taken, then stretch along the one that is dropped."""
+        """Project away the column that is taken, then stretch along the one that is dropped by any amount."""
         taken, dropped = (place, m + place) if side == IN else (m + place, place)
         along, across = units[:, taken] @ units, units[:, dropped] @ units
         share, apart = weights[dropped] * lengths[dropped] ** 2, max(1 - along[dropped] ** 2, 0.0)
-        stretch = share / max(1 - share * apart, 1e-4)
-        rounding = 4 * noise * (1 + stretch)
-        change = np.log(1 + rounding - along**2 + stretch * (across - along[dropped] * along) ** 2) / 2
-        change[[taken, dropped]] = 0
-        rest = best_sum(scores + change[:m] - change[m:], node.left, place, side)
-        return float(constant + rounding - np.log1p(stretch * apart) / 2 + change[m:].sum() + rest)
+        stretches = share / max(1 - share * apart, 1e-4) * 0.65 ** np.arange(5)
+        rounding = 4 * noise * (1 + stretches)
+        changes = np.log(1 + rounding[:, None] - along**2 + np.outer(stretches, (across - along[dropped] * along) ** 2)) / 2
+        changes[:, [taken, dropped]] = 0
+        rests = [best_sum(scores + change[:m] - change[m:], node.left, place, side) for change in changes]
+        return float(constant + (rounding - np.log1p(stretches * apart) / 2 + changes[:, m:].sum(axis=1) + rests).min())
 
     return Majorant(constant, scores, probe)
 

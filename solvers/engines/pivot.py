@@ -16,7 +16,7 @@ from mespmodels.solvers.kernels.schur import condition
 
 SLICE = 0.05  # nominal seconds of search before the driver gets control back
 HEAP_ENTRIES = 12_000_000
-FORECAST_PATHS = 6
+FEWEST_PATHS, MOST_PATHS = 4, 24
 SETUP_WORK = 1e-4
 OFFER_WORK = 1e-4
 
@@ -95,16 +95,17 @@ class Subtree:
             self.work += OFFER_WORK
 
     def forecast(self, cutoff: float, enough: float) -> float:
-        """Knuth's estimate of the work of the whole search; sampling ends once it is sure to exceed `enough`."""
+        """Knuth's estimate of the work of the whole search; sampling ends once it is clearly above or below `enough`."""
         total, path_work = 0.0, 1e-8 * self.left * len(self.names) ** 2
         self.restart()
-        for dice in np.random.default_rng(0).random((FORECAST_PATHS, self.left)):
-            total += self._run(cutoff, np.inf, dice)[1] / FORECAST_PATHS
+        for paths, dice in enumerate(np.random.default_rng(0).random((MOST_PATHS, self.left)), 1):
+            total += self._run(cutoff, np.inf, dice)[1]
             self.work += path_work
             self.restart()
-            if total > enough:
+            clear = paths >= FEWEST_PATHS and (100 * total / paths < enough or paths * path_work > enough / 10)
+            if clear or total > enough * max(paths, FEWEST_PATHS):
                 break
-        return total
+        return total / paths
 
     def remainder(self) -> list[Node]:
         """One node for each level of the stack, holding the candidates not yet tried there."""

@@ -62,6 +62,8 @@ class Portfolio(Engine):
         self._pivot_cost = REPLAY_COST if proving else 1
         self._pivot_credit = self._race_credit = 0.0
         self._opened = False
+        # Sampling tends to underestimate, so pivot search gets a grant of work, and less trust if it runs out.
+        self._granted, self._distrust = 0.0, 1.0
         # linx predicts its drops well; the factorization bounds' are measured, starting from typical values.
         self._drops = {FACTORIZATION: [0.04, 0.15], COMPLEMENT: [0.15, 0.04]}
         self._measured = {LINX: np.inf, FACTORIZATION: 0, COMPLEMENT: 0}
@@ -90,12 +92,15 @@ class Portfolio(Engine):
             verdict.warm = plan
             if left <= 3 or verdict.forced is None or np.count_nonzero(verdict.forced <= context.cutoff) > m / 5:
                 return verdict
-        if (plan.pivoting or not self._opened) and (subtree := self._pivot.subtree(state)) is not None:
+        pivoting = plan.pivoting and self._granted > 0
+        if (pivoting or not self._opened) and (subtree := self._pivot.subtree(state)) is not None:
             self._opened = True
-            budget = (SLICE if plan.pivoting else OPENING_PIVOT_WORK) / self._pivot_cost
+            budget = (SLICE if pivoting else OPENING_PIVOT_WORK) / self._pivot_cost
             finished = subtree.advance(subtree.work + budget, context)
-            if finished or plan.pivoting:
+            if finished or pivoting:
                 self._pivot_credit += subtree.work
+                self._granted -= subtree.work * self._pivot_cost if pivoting else 0.0
+                self._distrust *= 10 if pivoting and self._granted <= 0 else 1
                 return self._continued(self._pivot.conclude(subtree, finished, context), plan)
         return None
 
@@ -169,7 +174,9 @@ class Portfolio(Engine):
         affordable = min(outlook / 2, OUT_OF_REACH) / self._pivot_cost
         short = affordable < SLICE / self._pivot_cost
         useless = verdict.bound == np.inf or context.cutoff == -np.inf
-        preferred = useless or (not short and subtree.forecast(context.cutoff, affordable) < affordable)
+        enough = affordable / self._distrust
+        preferred = useless or (not short and subtree.forecast(context.cutoff, enough) < enough)
+        self._granted = max(self._granted, outlook / 2) if preferred else self._granted
         budget = min(affordable, SLICE / self._pivot_cost)
         finished = (short or preferred) and subtree.advance(subtree.work + budget, context)
         if not finished and not preferred:

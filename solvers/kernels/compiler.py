@@ -1,13 +1,17 @@
 """How the kernels are compiled, and how they reach BLAS, LAPACK and vector instructions."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, event, types
 from numba.extending import get_cython_function_address, intrinsic
+
+from mespmodels.formulations import tolerances
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,17 +21,21 @@ LOWER, LEFT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLNT")
 LANES = 8
 
 _ROUTINES = {
-    "blas": ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "sgemm", "ssyrk", "strsm", "strsv", "sgemv"),
-    "lapack": ("dgeqr2", "dpotrf", "dtrtri", "spotrf"),
+    "blas": ("dgemm", "dgemv", "dsyrk", "dtrmm", "dtrsm", "ssyrk", "strsm", "strsv", "sgemv"),
+    "lapack": ("dgeqr2", "dpotrf", "spotrf"),
 }
 # Calling by symbol instead of by address is what lets numba cache the machine code.
 for _library, _names in _ROUTINES.items():
     for _name in _names:
         binding.add_symbol(f"mesp_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
+# numba's cache notices a change in a kernel's own file only, so every file that it draws on goes into its name.
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, [*sorted(Path(__file__).parent.glob("*.py")), Path(tolerances.__file__)])))
+
 
 def compiled(function: Function) -> Function:
     """A kernel that Python calls."""
+    function.__qualname__ += f"_{_SOURCES}"
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function))
 
 
@@ -37,7 +45,7 @@ def inner(function: Function) -> Function:
 
 
 def guiding(function: Function) -> Function:
-    """An inner kernel that only steers the search, so its arithmetic may be reordered."""
+    """An inner kernel whose arithmetic may be reordered, because no bound depends on how it rounds."""
     options = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
 

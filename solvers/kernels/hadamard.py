@@ -7,7 +7,9 @@ import numpy as np
 
 from mespmodels.formulations.arrays import Matrix, Vector
 from mespmodels.formulations.tolerances import DOUBTFUL_PIVOT, EPS
-from mespmodels.solvers.kernels.compiler import LEFT, LOWER, PLAIN, TRANSPOSED, fortran, inner
+from mespmodels.solvers.kernels.compiler import LEFT, LOWER, PLAIN, TRANSPOSED, fortran, guiding, inner
+
+STRETCHES, STRETCH_RATIO = 5, 0.65
 
 
 @inner
@@ -40,6 +42,39 @@ def _weighted_factor(C: Matrix, weights: Vector, factor: Matrix, scratch: Matrix
             factor[j, i] = stacked[i, j]
 
 
+@guiding
+def _invert(R: Matrix) -> None:
+    """Invert a factor in place, and clear its other triangle. LAPACK is slow at these sizes, so four rows go at once."""
+    m = len(R)
+    total = np.empty(m)
+    for j in range(m - 1, -1, -1):
+        row = R[j]
+        for i in range(m):
+            total[i] = 0.0
+        k = j + 1
+        while k + 3 < m:
+            a, b, c, d = row[k], row[k + 1], row[k + 2], row[k + 3]
+            for i in range(np.uintp(max(m - (m - k + 7) // 8 * 8, 0)), np.uintp(m)):
+                total[i] += a * R[k, i] + b * R[k + 1, i] + c * R[k + 2, i] + d * R[k + 3, i]
+            k += 4
+        for rest in range(k, m):
+            for i in range(rest, m):
+                total[i] += row[rest] * R[rest, i]
+        total[j] = -1.0
+        scale = -1 / row[j]
+        for i in range(m):
+            row[i] = total[i] * scale
+
+
+@guiding
+def _squared_length(column: Vector) -> float:
+    """A sum of squares has the same error bound in any order."""
+    total = 0.0
+    for i in range(len(column)):
+        total += column[i] * column[i]
+    return total
+
+
 @inner
 def whiten(C: Matrix, weights: Vector, columns: Matrix, lengths: Vector) -> tuple[float, float]:
     """Fill `columns` with R[C, I] and `lengths` with their squared norms.
@@ -49,22 +84,15 @@ def whiten(C: Matrix, weights: Vector, columns: Matrix, lengths: Vector) -> tupl
     m = len(C)
     images, R = columns[:m], columns[m:]
     _weighted_factor(C, weights, R, images)
-    if fortran("dtrtri", (LOWER, PLAIN, m, R, m, 0)):
-        return np.inf, np.inf
+    _invert(R)
     constant = 0.0
     for j in range(m):
         constant -= np.log(abs(R[j, j]))
-        for i in range(j):
-            R[j, i] = 0.0
         for i in range(m):
             images[j, i] = C[j, i]
     fortran("dtrmm", (LEFT, LOWER, PLAIN, PLAIN, m, m, 1.0, R, m, images, m))
-    for j in range(0, 2 * m, 2):
-        first = second = 0.0
-        for i in range(m):
-            first += columns[j, i] * columns[j, i]
-            second += columns[j + 1, i] * columns[j + 1, i]
-        lengths[j], lengths[j + 1] = first, second
+    for j in range(2 * m):
+        lengths[j] = _squared_length(columns[j])
     spread = np.empty(m)
     for j in range(m):
         spread[j] = 0.0
@@ -115,29 +143,33 @@ def probe(
     m = len(scores)
     variable = taken % m
     dropped = (taken + m) % (2 * m)
-    along, across, child = np.empty(2 * m), np.empty(2 * m), np.empty(m)
+    along, across, child, scratch = np.empty(2 * m), np.empty(2 * m), np.empty(m), np.empty(m)
     fortran("dgemv", (TRANSPOSED, m, 2 * m, lengths[taken] ** -0.5, columns, m, columns[taken], 1, 0.0, along, 1))
     fortran(
         "dgemv", (TRANSPOSED, m, 2 * m, lengths[dropped] ** -0.5, columns, m, columns[dropped], 1, 0.0, across, 1)
     )
     cosine = across[taken] / np.sqrt(lengths[taken])
     share, apart = weights[dropped] * lengths[dropped], max(1 - cosine * cosine, 0.0)
-    stretch = share / max(1 - share * apart, DOUBTFUL_PIVOT)
-    allowance = 4 * noise * (1 + stretch)
     for j in range(2 * m):
-        residual = across[j] - cosine * along[j]
-        along[j] = 1 + allowance + (stretch * residual * residual - along[j] * along[j]) / lengths[j]
-    total = allowance - 0.5 * np.log1p(stretch * apart)
-    product, count = 1.0, 0
-    for j in range(m):
-        if j != variable:
-            child[count] = scores[j] + 0.5 * np.log(along[j] / along[m + j])
-            count += 1
-            product *= along[m + j]
-            if not 1e-100 < product < 1e100:
-                total += 0.5 * np.log(product)
-                product = 1.0
-    if taken < m:
-        total += scores[variable]
-        left -= 1
-    return total + 0.5 * np.log(product) + split_at(child[:count], left, across)[0]
+        across[j] = (across[j] - cosine * along[j]) ** 2 / lengths[j]
+        along[j] = 1 - along[j] * along[j] / lengths[j]
+    # Any stretch is valid. This one would be best for the relaxation; the best subset usually wants less.
+    stretch, best = share / max(1 - share * apart, DOUBTFUL_PIVOT), np.inf
+    for _ in range(STRETCHES):
+        allowance = 4 * noise * (1 + stretch)
+        total = allowance - 0.5 * np.log1p(stretch * apart) + (scores[variable] if taken < m else 0.0)
+        product, count = 1.0, 0
+        for j in range(m):
+            if j != variable:
+                outside = along[m + j] + allowance + stretch * across[m + j]
+                child[count] = scores[j] + 0.5 * np.log((along[j] + allowance + stretch * across[j]) / outside)
+                count += 1
+                product *= outside
+                if not 1e-100 < product < 1e100:
+                    total += 0.5 * np.log(product)
+                    product = 1.0
+        total += 0.5 * np.log(product) + split_at(child[:count], left - (taken < m), scratch)[0]
+        if not total < best:
+            break
+        stretch, best = stretch * STRETCH_RATIO, total
+    return best

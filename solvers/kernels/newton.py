@@ -23,7 +23,11 @@ def cosines(columns: Matrix, lengths: Vector, units: Matrix, out: Matrix) -> Non
         for i in range(m):
             # The small constant keeps products away from subnormal numbers, which are slow.
             units[j, i] = columns[j, i] * scale + 1e-8
-    fortran("sgemm", (TRANSPOSED, PLAIN, count, count, m, ONE, units, m, units, m, ZERO, out, count))
+    fortran("ssyrk", (LOWER, TRANSPOSED, count, m, ONE, units, m, ZERO, out, count))
+    for i in range(count):
+        row = out[i]
+        for j in range(i):
+            row[j] = out[j, i]
 
 
 @guiding
@@ -137,7 +141,7 @@ def estimate_children(cosine: Matrix, shares: Vector, tilt: Vector, hopeful: Vec
         variable, dropped = taken % m, (taken + m) % (2 * m)
         along, across, angle = cosine[taken], cosine[dropped], cosine[taken, dropped]
         apart = max(ONE - angle * angle, ZERO)
-        stretch = shares[dropped] / max(ONE - shares[dropped] * apart, np.float32(1e-4))
+        stretch = np.float32(0.7) * shares[dropped] / max(ONE - shares[dropped] * apart, np.float32(1e-4))
         for j in range(2 * m):
             residual = across[j] - angle * along[j]
             change = stretch * residual * residual - along[j] * along[j]

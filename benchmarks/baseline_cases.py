@@ -1,0 +1,109 @@
+"""What the native path is measured against, and where its time goes."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measure import best_time, field, known_optima, matrix, timed
+
+import mespmodels as mm
+from mespmodels.search.driver import Search
+from mespmodels.search.incumbents import Incumbents
+from mespmodels.solvers.engines.base import Node
+from mespmodels.solvers.engines.model import ModelEngine
+from mespmodels.solvers.recipe import Method, Recipe
+from mespmodels.solvers.threads import one_blas_thread
+
+OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
+
+
+class TextbookLinx(ModelEngine):
+    """Ordinary scaling, dual fixing, the most fractional variable, and no probing."""
+
+    def examine(self, state, warm, context):
+        verdict = super().examine(state, warm, context)
+        if verdict.x is not None:
+            verdict.branch = int(np.abs(verdict.x - 0.5).argmin())
+        return verdict
+
+
+def _textbook(problem, optimal_subset, limit):
+    instance, began = problem.instance, time.perf_counter()
+    search = Search(instance, TextbookLinx(instance, Recipe(("linx",)), Method("native")), Incumbents(instance, 1e-6))
+    search.offer(np.array(optimal_subset))
+    search.frontier.add(Node(instance.region.state, np.inf))
+    with one_blas_thread():
+        search.run(lambda: time.perf_counter() > began + limit)
+    status, gap = "time_limit" if search.frontier else "optimal", search.upper_bound - search.incumbents.value
+    return {"status": status, "gap": gap, "nodes": search.nodes, "seconds": time.perf_counter() - began}
+
+
+def baselines(full):
+    """The same driver on other engines. At a time limit, the ratio is only a lower bound."""
+    for name, s in (("data63", 30), ("data124", 30))[: 2 if full else 1]:
+        problem, best, limit = mm.MESP(matrix(name), s), known_optima()[name, s], 120 if full else 20
+        ours = timed(f"{name} s={s}, default", problem, best)
+        rows = [timed(f"{name} s={s}, native linx alone", problem, best, bound="linx")]
+        rows.append({"case": f"{name} s={s}, textbook linx", **_textbook(problem, mm.solve(problem).indices, limit)})
+        for backend in ("ipopt", "scs"):
+            options = {"bound": "linx", "backend": backend, "time_limit": limit}
+            rows.append(timed(f"{name} s={s}, linx on {backend}", problem, best, proved=False, **options))
+        yield from [ours, *(row | {"ratio": row["seconds"] / ours["seconds"]} for row in rows)]
+
+
+def roots(full):
+    """Root bounds, each back end searching for its own scale; all must agree to 1e-5."""
+    for backend in ("ipopt", "scs"):
+        mm.bound(mm.MESP(field(6, 0), 3), "linx", backend=backend)
+    for name, s in (("data63", 30), ("data124", 60)):
+        problem = mm.MESP(matrix(name), s)
+        for bound in ("linx", "ddfact"):
+            found = {}
+            for backend, repeats in (("native", 9), ("ipopt", 3), ("scs", 1))[: 3 if full or name == "data63" else 2]:
+                options = {"backend": backend, "config": OWN_SCALE_SEARCH}
+                found[backend] = seconds, root = best_time(lambda: mm.bound(problem, bound, **options), repeats)  # noqa: B023
+                if abs(root.value - found["native"][1].value) > 1e-5:
+                    raise AssertionError(f"{backend} gives {root.value} for {bound} on {name}")
+                yield {"case": f"{name} s={s} {bound} root, {backend}", "value": root.value, "seconds": seconds, "ratio": seconds / found["native"][0]}
+
+
+def large_roots(full):
+    for name, s, bound in (("data2000", 200, "ddfact"), ("data63", 30, "bqp"), ("data124", 60, "bqp"))[: 3 if full else 2]:
+        problem = mm.MESP(matrix(name), s)
+        seconds, root = best_time(lambda: mm.bound(problem, bound), 3 if bound == "ddfact" else 1)  # noqa: B023
+        if not root.converged or abs(root.value - root.primal_value) > (1e-6 if bound == "ddfact" else 1e-4):
+            raise AssertionError(f"{bound} on {name} did not converge")
+        yield {"case": f"{name} s={s} {bound} root, {root.backend}", "value": root.value, "seconds": seconds}
+
+
+def node_cost(full):
+    """Milliseconds a node near the root, on random fields with s = n/2."""
+    for n in (50, 100, 200, 400):
+        for bound in ("linx", "ddfact-aug"):
+            options = {"bound": bound, "node_limit": 20_000 // n, "heuristics": True}
+            row = timed(f"{bound} n={n}", mm.MESP(field(n, 0), n // 2), proved=False, **options)
+            yield {"case": row["case"], "nodes": row["nodes"], "seconds": row["seconds"], "ms a node": 1e3 * row["seconds"] / row["nodes"]}
+
+
+def profile(full):
+    """Shares of the samples that Linux perf takes during a search."""
+    if shutil.which("perf") is None:
+        yield {"case": "profile", "status": "skipped: perf is not installed"}
+        return
+    for name, s, repeats in (("data124", 60, 6), ("field100", 12, 8), ("data2000", 90, 5)):
+        matrix(name)
+        script = f"from measure import *; p = mm.MESP(matrix({name!r}), {s}); [mm.solve(p) for _ in range({repeats})]"
+        with tempfile.TemporaryDirectory() as folder:
+            record = ["perf", "record", "-q", "--delay=3000", "-o", f"{folder}/perf", sys.executable, "-c", script]
+            subprocess.run(record, cwd=Path(__file__).parent, check=True, capture_output=True)
+            report = ["perf", "report", "-i", f"{folder}/perf", "--sort", "dso", "--stdio"]
+            lines = subprocess.run(report, check=True, capture_output=True, text=True).stdout.splitlines()
+        shares = {
+            f"% {label}": round(sum(float(line.split("%")[0]) for line in lines if marker in line and line[0] != "#"))
+            for label, marker in (("BLAS and LAPACK", "openblas"), ("compiled loops", "[JIT]"))
+        }
+        yield {"case": f"{name} s={s}", **shares}

@@ -1,0 +1,76 @@
+"""Run the benchmark: python benchmarks/run.py [--full] [--json FILE] [GROUP ...]
+
+Each group runs in a process of its own, so that its peak memory is its own. A wrong answer stops the run.
+"""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import baseline_cases
+import measure
+import search_cases
+import system_cases
+
+GROUPS = {
+    name: function
+    for module in (search_cases, baseline_cases, system_cases)
+    for name, function in vars(module).items()
+    if getattr(function, "__module__", None) == module.__name__ and name.islower() and not name.startswith("_")
+}
+
+
+def machine():
+    details = Path("/proc/cpuinfo")
+    models = [line.split(":")[1].strip() for line in details.read_text().splitlines() if "model name" in line] if details.exists() else []
+    packages = {name: version(name) for name in ("mespmodels", "numpy", "scipy", "numba", "scs")}
+    return {"cpu": (models or [platform.processor()])[0], "cores": os.cpu_count(), "blas threads": 1, "python": platform.python_version(), **packages}
+
+
+def run_group(name, full):
+    measure.warm_up()
+    try:
+        for row in GROUPS[name](full):
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+            print(json.dumps(row | {"peak MB": round(peak)}), flush=True)
+    except measure.NoData as missing:
+        print(json.dumps({"case": name, "status": f"skipped: {missing} is not under MESP_DATA"}))
+
+
+def shown(key, value):
+    return f"{key} {value:.6f}" if key == "value" else f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
+    parser.add_argument("--full", action="store_true", help="every size, and the runs of five and ten minutes")
+    parser.add_argument("--json", type=Path, help="also save the rows here")
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    flags = parser.parse_args()
+    if unknown := set(flags.groups) - set(GROUPS):
+        parser.error(f"unknown groups {sorted(unknown)}; choose from {', '.join(GROUPS)}")
+    if flags.child:
+        return run_group(flags.groups[0], flags.full)
+    record = {"machine": machine(), "full": flags.full}
+    print(record["machine"])
+    for name in flags.groups or GROUPS:
+        command = [sys.executable, __file__, "--child", name, *["--full"] * flags.full]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}) as child:
+            for row in map(json.loads, child.stdout):
+                record.setdefault(name, []).append(row)
+                print(f"{row['case']:46}", "  ".join(shown(*entry) for entry in row.items() if entry[0] != "case"), flush=True)
+        if child.returncode:
+            sys.exit(f"The group {name} failed.")
+    if flags.json:
+        flags.json.write_text(json.dumps(record, indent=1))
+
+
+if __name__ == "__main__":
+    main()
