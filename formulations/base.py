@@ -170,6 +170,10 @@ class Formulation:
         """The objective's derivative in `log_scale`; at an optimal point it is also the bound's."""
         return np.zeros(0)
 
+    def scale_curvature(self, x: Vector) -> tuple[float, float, Vector] | None:
+        """For a single scale: the objective's first and second derivatives in its log, and the mixed ones with x."""
+        return None
+
     def matrix_gradient(self, point: Point) -> Matrix:
         """The objective's derivative in C, for the mask search."""
         raise NotImplementedError

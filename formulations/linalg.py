@@ -84,15 +84,19 @@ def inverse_factor(M: Matrix) -> Matrix:
     return R
 
 
-def whitener(columns: Matrix) -> Matrix:
-    """The inverse factor of columns @ columns.T, by QR where forming that product loses too much."""
+def whitener(columns: Matrix, diagonal: Vector | None = None) -> Matrix:
+    """The inverse factor of columns @ columns.T + Diag(diagonal), by QR where forming that sum loses too much."""
     gram = columns @ columns.T
+    if diagonal is not None:
+        gram.flat[:: len(gram) + 1] += diagonal
     try:
         R = inverse_factor(gram)
         if (np.diagonal(R) ** 2 * np.diagonal(gram)).max() < tolerances.DOUBTFUL_PIVOT**-2:
             return R
     except np.linalg.LinAlgError:
         pass
+    if diagonal is not None:
+        columns = np.hstack([columns, np.diag(np.sqrt(diagonal))])
     R, failed = lapack.dtrtri(np.linalg.qr(columns.T, mode="r").T, lower=1)
     if failed or not np.isfinite(R).all():
         raise np.linalg.LinAlgError("the columns do not span the space")

@@ -30,6 +30,7 @@ class Linx(Formulation):
     def __init__(self, instance: Entropy) -> None:
         super().__init__(instance)
         self.C, self.offset = instance.padded, instance.offset
+        self._magnitudes = np.abs(self.C)
         self.log_a, self.log_b = np.zeros((2, instance.n))
         self._last: tuple[bytes, Matrix, Matrix] | None = None
 
@@ -58,7 +59,7 @@ class Linx(Formulation):
         key = x.tobytes() + self.log_a.tobytes() + self.log_b.tobytes()
         if self._last is None or self._last[0] != key:
             inside, outside = np.exp(self.log_a) * x, np.exp(self.log_b) * (1 - x)
-            R = linalg.whitener(np.hstack([self.C * np.sqrt(inside), np.diag(np.sqrt(outside))]))
+            R = linalg.whitener(self.C * np.sqrt(inside), outside)
             self._last = key, R, R @ self.C
         return self._last[1:]
 
@@ -67,7 +68,7 @@ class Linx(Formulation):
         R, images = self._whitened(x)
         outside = np.sqrt(np.einsum("ij,ij->j", R, R))
         inside = np.sqrt(np.einsum("ij,ij->j", images, images))
-        inside += tolerances.roundoff(len(x), 1.0) * (outside @ np.abs(self.C))
+        inside += tolerances.roundoff(len(x), 1.0) * (outside @ self._magnitudes)
         constant = self.offset - float(np.log(np.abs(np.diagonal(R))).sum()) - float(self.log_b.sum()) / 2
         return constant, np.exp(self.log_a) * inside**2, np.exp(self.log_b) * outside**2
 
@@ -98,6 +99,16 @@ class Linx(Formulation):
         across = (inside.T @ outside) ** 2
         hessian: Matrix = (across + across.T - (inside.T @ inside) ** 2 - (outside.T @ outside) ** 2) / 2
         return hessian
+
+    def scale_curvature(self, x: Vector) -> tuple[float, float, Vector] | None:
+        if self.scaling != "ordinary":
+            return None
+        R, images = self._whitened(x)
+        gamma = float(np.exp(self.log_a[0]))
+        share = gamma * (images * x) @ images.T  # the part of R L R' = I that grows with gamma
+        across = gamma * np.einsum("ij,ij->j", images - share @ images, images) + np.einsum("ij,ij->j", share @ R, R)
+        trace = float(np.trace(share))
+        return (trace - float(x.sum())) / 2, (trace - float(np.vdot(share, share))) / 2, (across - 1) / 2
 
     def split(self, x: Vector) -> Split:
         R, images = self._whitened(x)

@@ -17,6 +17,7 @@ class Request:
     tolerance: float = 1e-6  # how far the certified bound may lie above the relaxation's optimum
     options: Mapping[str, Any] = field(default_factory=dict)  # the user's, for this back end
     seconds_left: Callable[[], float] = lambda: np.inf
+    may_rescale: bool = False  # a back end that can is welcome to improve the scale as it goes
 
 
 class Backend(ABC):

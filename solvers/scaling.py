@@ -19,6 +19,7 @@ from mespmodels.solvers.dispatch import Dispatcher
 
 COARSE_TOLERANCE = 2e-3
 MOST_SOLVES = 400
+SCALE_SLOPE = 1e-3  # the bound's error is about its square
 
 
 class _Enough(Exception):
@@ -41,6 +42,12 @@ def best_scale(dispatcher: Dispatcher, request: Request) -> Certified:
         common = formulation.log_scale.sum() / 2
         formulation.choose_scaling("general")
         formulation.rescale(np.full(len(formulation.log_scale), common))
+    if dispatcher.backend.name == "native" and formulation.scaling == "ordinary":
+        initial = formulation.log_scale
+        found = dispatcher.solve(replace(request, may_rescale=True))
+        if found.point.converged and abs(formulation.scale_gradient(found.point)[0]) < SCALE_SLOPE:
+            return found
+        formulation.rescale(initial)
     return _descend(dispatcher, request)
 
 
@@ -67,7 +74,7 @@ def _descend(dispatcher: Dispatcher, request: Request) -> Certified:
             raise _Enough
         return value, formulation.scale_gradient(found.point)
 
-    options = {"gtol": 3e-3 if single else 2e-5, "ftol": 1e-11, "maxcor": 30, "maxls": 8}
+    options = {"gtol": SCALE_SLOPE if single else 2e-5, "ftol": 1e-11, "maxcor": 30, "maxls": 8}
     with suppress(_Enough):
         minimize(bound, formulation.log_scale, jac=True, method="L-BFGS-B", bounds=formulation.scale_limits(), options=options)
     _, log_scale, found = min(tried, key=lambda entry: entry[0])

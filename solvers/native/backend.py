@@ -34,7 +34,7 @@ class Native(Backend):
             return Point(x, formulation.tangent(x).value)
 
         best, lowest, stale = None, np.inf, 0
-        for steps, iterate in enumerate(islice(self._iterates(formulation, request.start), max(most, 1)), 1):
+        for steps, iterate in enumerate(islice(self._iterates(formulation, request), max(most, 1)), 1):
             majorant = region.charge(iterate.tangent.majorant, iterate.multipliers)
             bound = region.bound(majorant)
             # Measured from the majorant, so that its allowance for rounding does not count as a gap.
@@ -50,12 +50,12 @@ class Native(Backend):
         return best
 
     @staticmethod
-    def _iterates(formulation: Formulation, start: Point | None) -> Iterator[Iterate]:
-        region = formulation.region
+    def _iterates(formulation: Formulation, request: Request) -> Iterator[Iterate]:
+        region, start = formulation.region, request.start
         x, multipliers = (None, None) if start is None else (start.x, start.multipliers)
         small = region.n <= LARGEST_FOR_NEWTON and region.n * len(region.b) <= 4e6
         if "hessian" in formulation.capabilities and small:
-            for iterate in islice(follow_path(formulation, x), NEWTON_STEPS):
+            for iterate in islice(follow_path(formulation, x, request.may_rescale), NEWTON_STEPS):
                 yield iterate
                 x, multipliers = iterate.x, iterate.multipliers
         yield from ascend(formulation.tangent, region, region.project(formulation.start() if x is None else x), multipliers)

@@ -10,8 +10,11 @@ from mespmodels.formulations.base import Formulation
 from mespmodels.solvers.native.gradient import Iterate
 
 
-def follow_path(formulation: Formulation, start: Vector | None) -> Iterator[Iterate]:
-    """Yield each iterate; the caller decides when to stop. The region must leave a real choice."""
+def follow_path(formulation: Formulation, start: Vector | None, rescale: bool) -> Iterator[Iterate]:
+    """Yield each iterate; the caller decides when to stop. The region must leave a real choice.
+
+    With `rescale`, a single scale is minimised in the same Newton steps, which then seek a saddle point.
+    """
     region = formulation.region
     free, m = region.free, len(region.free)
     pull = 1.0 if start is None else 1e-3
@@ -35,6 +38,12 @@ def follow_path(formulation: Formulation, start: Vector | None) -> Iterator[Iter
             return
         weight = price / slack
         system = -formulation.hessian(x)
+        scale = formulation.scale_curvature(x) if rescale else None
+        if scale is not None:
+            slope, mixed = scale[0], scale[2]
+            stiffness = scale[1] + abs(slope) + 1e-9  # damped, so that a step in the log of the scale stays near 1
+            system += np.outer(mixed, mixed / stiffness)
+            gradient = gradient - mixed * slope / stiffness
         system = system[np.ix_(free, free)] if m < len(x) else system
         system += A.T @ (A * weight[2 * m :, None])
         system.flat[:: m + 1] += weight[:m] + weight[m : 2 * m]
@@ -54,6 +63,8 @@ def follow_path(formulation: Formulation, start: Vector | None) -> Iterator[Iter
                 reached = float((slack + primal * slack_step) @ (price + dual * price_step)) / len(slack)
                 target = max(reached / mean, 0.1) ** 3 * mean - primal * dual * slack_step * price_step
         slack, price = slack + primal * slack_step, price + dual * price_step
+        if scale is not None:
+            formulation.rescale(formulation.log_scale - np.clip(primal * (slope + mixed[free] @ step) / stiffness, -2, 2))
         x = x.copy()
         x[free] = np.minimum(slack[:m], 1.0)
         if not (np.isfinite(price).all() and mean > 1e-18):
