@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mespmodels.formulations import linalg, tolerances
-from mespmodels.formulations.arrays import Indices, Matrix, Vector
+from mespmodels.formulations.arrays import FREE, Flags, Indices, Matrix, Vector
 from mespmodels.formulations.base import Declaration, Formulation, Point
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.linx import typical_variance
@@ -58,9 +58,12 @@ class BQP(Formulation):
         n, s = self.instance.n, self.instance.s
         weights, linear = cp.Parameter((n, n), symmetric=True, name="weights"), cp.Parameter(n, name="linear")
         X = cp.Variable((n, n), symmetric=True, name="X")
-        # On the face the last variable's row follows from the others', so it is left out of the cone.
-        column = cp.reshape(x[:-1], (n - 1, 1), order="C")
-        moments = cp.bmat([[np.ones((1, 1)), column.T], [column, X[:-1, :-1]]]) >> 0
+        # On the face, the rows of fixed variables and of one free one follow from the others, so they stay out of the cone.
+        kept, fixed = self.region.free[:-1], np.flatnonzero(self.region.state != FREE)
+        moments = cp.bmat([[np.ones((1, 1)), cp.reshape(x, (1, n), order="C")], [cp.reshape(x, (n, 1), order="C"), X]])
+        inside = np.append(0, kept + 1)
+        cone = moments[inside][:, inside] >> 0
+        known = [X[i] == self.region.lower[i] * x for i in fixed]
         diagonal = cp.diag(X) == x
         zeros = [X[self.conflicts[:, 0], self.conflicts[:, 1]] == 0] if len(self.conflicts) else []
 
@@ -69,10 +72,12 @@ class BQP(Formulation):
             weights.value, linear.value = (lifted.weights + lifted.weights.T) / 2, lifted.linear
 
         def read() -> dict[str, Any]:
-            return {"X": X.value, "slack": np.pad(moments.dual_value[1:, 1:], (0, 1))}
+            slack = np.zeros((n, n))
+            slack[np.ix_(kept, kept)] = np.atleast_2d(cone.dual_value)[1:, 1:]
+            return {"X": X.value, "slack": slack}
 
         objective = cp.log_det(cp.multiply(weights, X) + np.eye(n)) + linear @ x + self.offset
-        return Declaration(objective, [moments, diagonal, cp.sum(X, axis=1) == s * x, *zeros], refresh, read)
+        return Declaration(objective, [cone, diagonal, cp.sum(X, axis=1) == s * x, *known, *zeros], refresh, read)
 
     def _inverse_factor(self, point: Point) -> Matrix:
         if "inside" in point.extras:
@@ -97,22 +102,19 @@ class BQP(Formulation):
         quadratic = Theta * lifted.weights
         constant = self.offset - 2 * float(np.log(np.diagonal(R)).sum()) - n + float(np.trace(Theta))
 
-        # x_i^2 = x_i, and conflicting pairs vanish, so those entries are ours to choose. They are set to
-        # cancel the solver's slack matrix, up to terms v 1' + 1 v' that are linear where sum x = s.
+        size = float(np.linalg.norm(np.abs(R.T) @ np.abs(R) * lifted.weights))
+        constant += tolerances.roundoff(n, s * size + float(np.trace(Theta)))
+
+        free, chosen = self.region.free, self.region.lower
+        constant += float(chosen @ (quadratic @ chosen + lifted.linear))
+        if not len(free):
+            return Majorant.flat(constant, n)
         loose = np.eye(n, dtype=bool)
         loose[self.conflicts[:, 0], self.conflicts[:, 1]] = loose[self.conflicts[:, 1], self.conflicts[:, 0]] = True
-        mismatch, tied = quadratic + point.extras["slack"], (~loose).astype(float)
-        v = np.linalg.lstsq(np.diag(tied.sum(axis=1)) + tied, (mismatch * tied).sum(axis=1))[0]
-        concave = quadratic - np.where(loose, mismatch - v - v[:, None], 0)
-        centred = concave - concave.mean(axis=0) - concave.mean(axis=1)[:, None] + concave.mean()
-        size = float(np.linalg.norm(concave) + np.linalg.norm(np.abs(R.T) @ np.abs(R) * lifted.weights))
-        excess = max(float(np.linalg.eigvalsh(centred)[-1]), 0.0) + tolerances.roundoff(n, size)
-        concave -= excess * np.eye(n)
-
-        x = point.x + (s - point.x.sum()) / n
-        scores = 2 * concave @ x + np.diagonal(quadratic) - np.diagonal(concave) + lifted.linear
-        allowance = tolerances.roundoff(n, s * size + float(np.trace(Theta)))
-        return Majorant(constant - float(x @ concave @ x) + allowance, scores)
+        block = np.ix_(free, free)
+        above = _quadratic_majorant(quadratic[block], point.extras["slack"][block], loose[block], point.x[free], self.region.left)
+        linear = (2 * quadratic @ chosen + lifted.linear)[free]
+        return Majorant(constant + above.constant, above.scores + linear).embedded(free, n)
 
     def dual(self, point: Point) -> dict[str, Any]:
         R = self._inverse_factor(point)
@@ -146,3 +148,20 @@ class BQP(Formulation):
     def parameters(self) -> dict[str, Any]:
         upsilon = np.exp(self.log_upsilon)
         return {"Upsilon": upsilon} if np.ptp(upsilon) else {"gamma": float(upsilon[0] ** 2), "Upsilon": upsilon}
+
+
+def _quadratic_majorant(quadratic: Matrix, slack: Matrix, loose: Flags, x: Vector, count: int) -> Majorant:
+    """A majorant of x'Qx over 0/1 points with that count, tight near x if the slack matrix is the right one."""
+    n = len(x)
+    # x_i^2 = x_i, and conflicting pairs vanish, so the `loose` entries are ours to choose. They are set to
+    # cancel the slack matrix, up to terms v 1' + 1 v' that are linear where the count is fixed.
+    mismatch, tied = quadratic + slack, (~loose).astype(float)
+    v = np.linalg.lstsq(np.diag(tied.sum(axis=1)) + tied, (mismatch * tied).sum(axis=1))[0]
+    concave = quadratic - np.where(loose, mismatch - v - v[:, None], 0)
+    concave = (concave + concave.T) / 2
+    centred = concave - concave.mean(axis=0) - concave.mean(axis=1)[:, None] + concave.mean()
+    rounding = tolerances.roundoff(n, float(np.linalg.norm(concave)))
+    concave -= (max(float(np.linalg.eigvalsh(centred)[-1]), 0.0) + rounding) * np.eye(n)
+    x = x + (count - x.sum()) / n
+    scores = 2 * concave @ x + np.diagonal(quadratic) - np.diagonal(concave)
+    return Majorant(n * rounding - float(x @ concave @ x), scores)

@@ -4,8 +4,8 @@
          + nu'upper - upsilon'lower + tau s + pi'b
     s.t. diag(F Theta F') + upsilon - nu - tau - A'pi = log Upsilon,   Theta <= I / delta,   upsilon, nu, pi >= 0
 
-x is the multiplier of the equation. Back ends that work on x solve DDFact, and the dual point follows in
-closed form; see `Bound.dual`.
+x is the multiplier of the equation, and the cvxpy variable holds Theta in units of 1 / delta.
+Back ends that work on x solve DDFact, and the dual point follows in closed form; see `Bound.dual`.
 """
 
 import numpy as np
@@ -41,19 +41,19 @@ class DFact(DDFact):
         inverse_delta, constant = cp.Parameter(name="inverse_delta", pos=True), cp.Parameter(name="constant")
 
         prices = nu - upsilon + tau + self.log_upsilon
-        objective = -cp.log_det(Theta) + self.kappa * cp.trace(Theta) + constant
+        objective = -cp.log_det(Theta) + self.kappa * inverse_delta * cp.trace(Theta) + constant
         objective += nu @ region.upper - upsilon @ region.lower + tau * region.s
         if len(region.b):
             pi = cp.Variable(len(region.b), nonneg=True, name="pi")
             prices, objective = prices + region.A.T @ pi, objective + pi @ region.b
-        scores = cp.sum(cp.multiply(F @ Theta, F), axis=1) == prices
+        scores = inverse_delta * cp.sum(cp.multiply(F @ Theta, F), axis=1) == prices
 
         def refresh() -> None:
             inverse_delta.value = np.exp(-self.levels[0])
-            constant.value = self.offset - t - (k - t) * (self.levels[0] + self.kappa * inverse_delta.value)
+            constant.value = self.offset - t + t * self.levels[0] - (k - t) * self.kappa * inverse_delta.value
 
-        problem = cp.Problem(cp.Minimize(objective), [scores, Theta << inverse_delta * np.eye(k)])
-        declaration = Declaration(objective, refresh=refresh, read=lambda: {"Theta": Theta.value})
+        problem = cp.Problem(cp.Minimize(objective), [scores, Theta << np.eye(k)])
+        declaration = Declaration(objective, refresh=refresh, read=lambda: {"Theta": Theta.value * inverse_delta.value})
         return ConicModel(problem, declaration, lambda: scores.dual_value, region)
 
 

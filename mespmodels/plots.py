@@ -63,8 +63,8 @@ def site_map(result: Result, sites: Any) -> Figure:
         surface = kernel.sill + kernel.nugget - (cross @ precision * cross).sum(axis=1)
         axes.contourf(grid[..., 0], grid[..., 1], surface.reshape(grid.shape[:2]), levels=24, **colours)
     size, edge = (30, 0.7) if problem.n <= 400 else (5, 0.0)
-    dots = axes.scatter(x, y, size, remaining, edgecolors="white", linewidths=edge, label="candidate", **colours)
-    axes.scatter(x[chosen], y[chosen], 170, _RED, "*", edgecolors="white", linewidths=0.7, label="chosen")
+    dots = axes.scatter(x, y, s=size, c=remaining, edgecolors="white", linewidths=edge, label="candidate", **colours)
+    axes.scatter(x[chosen], y[chosen], s=170, c=_RED, marker="*", edgecolors="white", linewidths=0.7, label="chosen")
     for i in chosen if len(chosen) <= MOST_NAMES else []:
         side = -1 if x[i] > (x.min() + x.max()) / 2 else 1
         axes.annotate(

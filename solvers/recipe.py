@@ -10,6 +10,7 @@ from mespmodels.formulations import registry, tolerances
 from mespmodels.formulations.arrays import Matrix
 from mespmodels.formulations.base import Formulation, Point
 from mespmodels.formulations.complement import Complement
+from mespmodels.formulations.diagonal import Diagonal
 from mespmodels.formulations.errors import BackendError, InputError
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
@@ -48,6 +49,8 @@ class Recipe:
             if self.mask is not None:
                 mask = _searched_mask(base, kind, self._scaling_of(kind)) if isinstance(self.mask, str) else self.mask
                 base, notes = base.masked(mask), {"mask": mask}
+        if not base.s:
+            return Complement(instance, Diagonal(base), name)  # nothing is left out, so the value is exact
         formulation = kind(base)
         formulation.choose_scaling(self._scaling_of(kind))
         suffix = registry.COMPLEMENT_SUFFIX if complement or self.complement else ""

@@ -177,7 +177,7 @@ def _design_value(problem, subset):
     rows, m = problem.design[subset], problem.design.shape[1]
     if problem.prior is not None:
         # Through its factor, so that a singular prior is exactly singular.
-        units = np.sqrt(np.diagonal(problem.prior))
+        units = np.sqrt(np.where(np.diagonal(problem.prior) > 0, np.diagonal(problem.prior), 1))
         values, vectors = np.linalg.eigh(problem.prior / units / units[:, None])
         rows = np.vstack([rows, (vectors[:, values > 1e-13] * np.sqrt(values[values > 1e-13])).T * units])
     lengths = np.linalg.norm(rows, axis=0)

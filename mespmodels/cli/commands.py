@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mespmodels import bounding, comparing, datasets, io, solving
+import mespmodels as mm
+from mespmodels import bounding, datasets, io
 from mespmodels.cli import problem as stating
 from mespmodels.config import Config
 from mespmodels.files import writable
@@ -25,7 +26,6 @@ from mespmodels.problems.mesp import MESP
 from mespmodels.proofs import checker, verification
 from mespmodels.results import Result, csv_text
 from mespmodels.solvers import dispatch
-from mespmodels.solvers.kernels.compiler import on_compiling
 from mespmodels.text import jsonable, printable
 
 NO_ANSWER, INTERRUPTED = 1, 130
@@ -43,10 +43,14 @@ class Answer:
 def run(flags: Namespace) -> int:
     _check_outputs(flags)
     flags.config = Config.load(flags.config)
-    say_compiling = cache(lambda: _say("Compiling the search kernels. This happens once, and takes some seconds."))
-    with _output_diverted(), warnings.catch_warnings(), on_compiling(say_compiling):
+    with _output_diverted(), warnings.catch_warnings(), ExitStack() as stack:
+        if flags.command in ("solve", "compare", "demo"):
+            from mespmodels.solvers.kernels.compiler import on_compiling
+
+            note = "Compiling the search kernels. This happens once, and takes some seconds."
+            stack.enter_context(on_compiling(cache(lambda: _say(note))))
         warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-        answer: Answer = globals()[f"_{flags.command}"](flags)
+        answer = _COMMANDS[flags.command](flags)
     text = json.dumps(jsonable(answer.data), allow_nan=False) if flags.json else answer.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -131,11 +135,11 @@ def _solve(flags: Namespace) -> Answer:
     options = {name: getattr(flags, name) for name in names.split()} | {"progress": sys.stderr.isatty()}
     with _executor(flags) as executor:
         if several:
-            results = solving.sweep(problem, flags.s, executor=executor, **options)
+            results = mm.sweep(problem, flags.s, executor=executor, **options)
             status = INTERRUPTED if len(results) < len(set(flags.s)) else _exit_status(list(results))
             files = {flags.plot: _picture("entropy_curve", results), flags.csv: results.to_csv}
             return Answer(str(results), [result.to_dict() for result in results], status, files)
-        result = solving.solve(problem, executor=executor, **options)
+        result = mm.solve(problem, executor=executor, **options)
     mapped = flags.plot_kind != "history" and np.shape(dataset.coordinates)[1:] == (2,)  # type: ignore[arg-type]
     picture = _picture("site_map", result, dataset) if mapped else _picture("search_history", result)
     return Answer(str(result), result.to_dict(), _exit_status([result]), {flags.plot: picture, flags.csv: result.to_csv})
@@ -176,7 +180,7 @@ def _compare(flags: Namespace) -> Answer:
     sizes = [flags.s] if isinstance(flags.s, int) else flags.s
     problem = stating.build(flags, stating.read_dataset(flags), sizes[-1])
     with _executor(flags) as executor:
-        table = comparing.compare(
+        table = mm.compare(
             problem, flags.bound or None, flags.backend or None, s=sizes, scaling=_scaling(flags.scaling),
             time_limit=flags.time_limit, workers=flags.workers, executor=executor, config=flags.config,
         )  # fmt: skip
@@ -265,5 +269,16 @@ def _demo(flags: Namespace) -> Answer:
     if flags.save:
         datasets.save_example(flags.save)
     _say(network.summary)
-    result = solving.solve(MESP(network.values, 8, labels=network.labels), config=flags.config, progress=sys.stderr.isatty())
+    result = mm.solve(MESP(network.values, 8, labels=network.labels), config=flags.config, progress=sys.stderr.isatty())
     return Answer(str(result), result.to_dict(), _exit_status([result]), {flags.plot: _picture("site_map", result, network)})
+
+
+_COMMANDS = {
+    "solve": _solve,
+    "bound": _bound,
+    "compare": _compare,
+    "evaluate": _evaluate,
+    "verify": _verify,
+    "backends": _backends,
+    "demo": _demo,
+}

@@ -119,7 +119,7 @@ def _matrix(M: Any, labels: Any, options: Options) -> Dataset:
         wanted, dropped = (names.positions(names.from_text(group), "--columns or --drop") for group in (options.columns, options.drop))
         kept = [i for i in (wanted if options.columns else range(len(M))) if i not in dropped]
         M, labels = M[np.ix_(kept, kept)], [str(names[i]) for i in kept]
-    return Dataset("covariance", M, labels, f"a {len(M)} x {len(M)} covariance matrix{'' if labels is None else ' with labels'}")
+    return Dataset("covariance", M, labels, f"a covariance matrix, {len(M)} x {len(M)}{'' if labels is None else ', with labels'}")
 
 
 def _observations(table: Table, options: Options, remarks: Remarks) -> Dataset:

@@ -9,8 +9,8 @@ from mespmodels.io.table import Column, Table
 
 _LATITUDE = ("lat", "latitude", "latdeg", "latdd", "decimallatitude", "latitud", "breite")
 _LONGITUDE = ("lon", "long", "lng", "longitude", "londeg", "londd", "decimallongitude", "longitud", "länge")
-_EAST = ("x", "easting", "east", "xcoord", "coordx", "utmx", "xm", "xkm", "pointx", "xcoordinate")
-_NORTH = ("y", "northing", "north", "ycoord", "coordy", "utmy", "ym", "ykm", "pointy", "ycoordinate")
+_EAST = ("x", "easting", "xcoord", "coordx", "utmx", "xm", "xkm", "pointx", "xcoordinate")
+_NORTH = ("y", "northing", "ycoord", "coordy", "utmy", "ym", "ykm", "pointy", "ycoordinate")
 COORDINATE_NAMES = frozenset([*_LATITUDE, *_LONGITUDE, *_EAST, *_NORTH, "elev", "elevation", "altitude"])
 
 

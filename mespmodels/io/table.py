@@ -5,10 +5,11 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+from packaging.version import Version
 
 from mespmodels.formulations.arrays import Flags, Indices, Matrix, Vector
 from mespmodels.formulations.errors import InputError, unknown
@@ -17,7 +18,7 @@ from mespmodels.io.dataset import Options, Remarks
 from mespmodels.problems.checks import LARGEST_ORDER
 from mespmodels.text import counted
 
-EXACT_BYTES = 20_000_000  # pandas' fast parser can be off in the last digit; smaller files get the exact one
+SMALL_BYTES = 20_000_000
 _TOTALS = frozenset(["total", "totals", "sum", "mean", "average", "avg", "grandtotal", "subtotal", "summe"])
 _KEY_NAMES = frozenset(["date", "time", "datetime", "timestamp", "day", "year", "station", "site", "name", "id", "label"])
 
@@ -130,6 +131,8 @@ def _is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
         return all(map(is_word, filter(None, first)))
     if any(map(is_word, first[1:])) and not rows[0].numbers and any(row.numbers for row in rows[1:]):
         return True
+    if not first[0] and {row[0] for row in below} <= set(first[1:]):
+        return True
     under = [[row[j] for row in below if j < len(row) and not cells.is_missing(row[j])] for j in range(min(len(first), 200))]
     if any(is_word(cell) and 2 * sum(map(is_word, column)) < len(column) for cell, column in zip(first, under, strict=False)):
         return True
@@ -181,12 +184,13 @@ def _parse(
             line = f"line {int(where[1]) + body[0].line - 1}" if where else "some line"
             raise InputError(f"Near {line} there are more cells than in the rows above, or a quote is not closed. Mend that line.") from None
 
-    as_written = _Lazy(lambda: parsed(dtype=object))
-    precision = "round_trip" if len(content) < EXACT_BYTES else "high"
-    frame = parsed(decimal=decimal, na_values=["", "NA", "NaN", "nan"], float_precision=precision)
+    as_written = cache(lambda: parsed(dtype=object))
+    # Before 3.1, pandas' default parser can be off in the last digit, and its exact one is slow.
+    exact = {"float_precision": "round_trip"} if Version(pd.__version__) < Version("3.1") and len(content) < SMALL_BYTES else {}
+    frame = parsed(decimal=decimal, na_values=["", "NA", "NaN", "nan"], **exact)
 
     def text_of(j: int) -> list[str]:
-        written = as_written.get()[j] if len(content) < EXACT_BYTES else parsed(dtype=object, usecols=[j])[j]
+        written = as_written()[j] if len(content) < SMALL_BYTES else parsed(dtype=object, usecols=[j])[j]
         codes, distinct = pd.factorize(written.fillna(""))
         return list(np.array([cells.tidy(cell) for cell in distinct], object)[codes])
 
@@ -200,16 +204,6 @@ def _parse(
     if heading is not None and delimiter is None:
         _require_full_rows(body, width)
     return table
-
-
-class _Lazy:
-    def __init__(self, make: Any) -> None:
-        self._make, self._made = make, None
-
-    def get(self) -> Any:
-        if self._made is None:
-            self._made = self._make()
-        return self._made
 
 
 def _last_lines(content: bytes, start: int) -> str:

@@ -41,11 +41,11 @@ class ADMM(Backend):
             blocks = SpectralBlocks(formulation, region.centre() if start is None else start.x)
         u, rho = (start.extras.get("resume") if start else None) or (blocks.initial(), 1.0)
         best, lowest, stale = None, np.inf, 0
-        for count, state, z, penalty in iterate(blocks, u, rho, max(most, 1)):
+        for count, state, z, penalty, residual in iterate(blocks, u, rho, max(most, 1)):
             found = certify(formulation, blocks.point(state, z, penalty))
             value = formulation.value(found.point)
             excess = float((region.unit_rows[0] @ found.point.x - region.unit_rows[1]).max(initial=0))
-            converged = abs(found.value - value) < tolerance and excess < tolerance
+            converged = abs(found.value - value) < tolerance and excess < tolerance and residual < 5 * tolerance
             stale = 0 if found.value < lowest - tolerance / 10 else stale + 1
             if best is None or found.value < lowest or converged:
                 resume = {"resume": (state, penalty)} if "lifted" in formulation.capabilities else {}

@@ -29,8 +29,8 @@ class Blocks(Protocol):
     def point(self, u: Vector, z: Vector, rho: float) -> Point: ...
 
 
-def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[int, Vector, Vector, float]]:
-    """Now and then yield the count of iterations, u, z and rho."""
+def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[int, Vector, Vector, float, float]]:
+    """Now and then yield the count of iterations, u, z, rho, and how far the copies are from agreeing."""
     steps, changes = np.zeros((2, MEMORY, len(u)))
     gram = np.zeros((MEMORY, MEMORY))
     stored, last, anchor = 0, None, None
@@ -39,7 +39,7 @@ def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[
         residual = blocks.fit(2 * z - u, rho) - z
         size = float(np.linalg.norm(residual))
         if count % REPORT_EVERY == 0 or count == most:
-            yield count, u, z, rho
+            yield count, u, z, rho, size
         if last is not None and stored and not size <= 2 * last[2]:
             u, stored, last = last[0], 0, None  # the extrapolation overshot: take the plain step
             continue

@@ -1,13 +1,14 @@
 """The three ADMM blocks of the BQP bound (after Ponte, Fampa, Lee and Xu).
 
 W is the moment matrix, E its copy in the semidefinite cone, and Z the matrix inside ldet. Projecting E onto
-the face that annihilates (-s, 1, ..., 1) enforces X 1 = s x, so that W's least squares go entry by entry.
+the face that annihilates (-s, 1, ..., 1) enforces X 1 = s x, and fixed variables likewise,
+so that W's least squares go entry by entry.
 """
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
-from mespmodels.formulations.arrays import IN, OUT, Matrix, Vector
+from mespmodels.formulations.arrays import FREE, Matrix, Vector
 from mespmodels.formulations.base import Point, logdet_prox
 from mespmodels.formulations.bqp import BQP
 
@@ -20,13 +21,12 @@ class LiftedBlocks:
         self._region = region = formulation.region
         self._n = n = region.n
         self._cuts = [n * n, n * n + (n + 1) ** 2]
-        self._face = null_space(np.append(-region.s, np.ones(n))[None])
+        fixed = np.column_stack([-region.lower, np.eye(n)])[region.state != FREE]
+        self._face = null_space(np.vstack([np.append(-region.s, np.ones(n)), fixed]))
         # Z is scaled to a unit diagonal at the centre.
         units = np.sqrt(1 + np.diagonal(lifted.weights) * np.clip(region.centre(), 0.05, 0.95))
         self._weights, self._floor = lifted.weights / units / units[:, None], units**-2
-        fixed = np.vstack([np.eye(n)[region.state == OUT], -np.eye(n)[region.state == IN]])
-        self._A = np.vstack([region.unit_rows[0].toarray(), fixed])
-        self._b = np.concatenate([region.unit_rows[1], np.minimum(fixed.sum(axis=1), 0)])
+        self._A, self._b = region.unit_rows[0].toarray(), region.unit_rows[1]
         curvature = np.diag(np.diagonal(self._weights) ** 2 + 3 * CONE_WEIGHT**2) + self._A.T @ self._A
         self._factor = cho_factor(curvature)
 

@@ -25,7 +25,6 @@ class Weights:
     multipliers: Vector  # of the count, then of `rows`
     rows: Indices
     estimate: float = np.inf  # of the bound, had the steps gone on
-    drops: tuple[float, float] = (0.0, 0.0)  # expected from the branching variable, out and in
 
 
 def linx_step_work(m: int) -> float:
@@ -68,12 +67,12 @@ class LinxEngine(Engine):
         # One call must stay short enough for a time limit to be noticed.
         step_work = linx_step_work(len(free))
         steps = max(1, min(COLD_STEPS if warm is None else WARM_STEPS, int(0.3 / step_work)))
-        bound, estimate, branch, drop_out, drop_in, steps = linx_node.examine(
+        bound, estimate, branch, steps = linx_node.examine(
             C, free, left, offset, context.cutoff, rows, limits, multipliers, table, forced, steps, self._patience
         )
         verdict = Verdict(bound, work=4e-5 + step_work * (steps + 0.5))
         if bound < np.inf:
-            verdict.warm = Weights(table, multipliers, numbers, estimate, (drop_out, drop_in))
+            verdict.warm = Weights(table, multipliers, numbers, estimate)
         if branch >= 0:
             verdict.forced, verdict.branch, verdict.x = forced, branch, table[SHARE]
         if self._proving:

@@ -42,12 +42,12 @@ def _score(
 def examine(
     C: Matrix, free: Indices, left: int, offset: float, cutoff: float, rows: Matrix, limits: Vector,
     multipliers: Vector, table: Matrix, forced: Matrix, steps: int, patience: float,
-) -> tuple[float, float, int, float, float, int]:  # fmt: skip
+) -> tuple[float, float, int, int]:  # fmt: skip
     """Bound the choice of `left` variables of C, under rows @ x >= limits (row 0 is the count).
 
     `table` and `multipliers` hold the start and receive the point used. `forced` receives the bounds with
     each variable out and in. Steps end when the estimate clears the cutoff by `patience` times its own doubt.
-    Returns the bound, the estimate, the branching variable, its two estimated drops, and the steps taken.
+    Returns the bound, the estimate, the branching variable, and the steps taken.
     """
     m, q = len(C), len(limits)
     point, base, step = np.empty(2 * m + q), np.empty(2 * m + q), np.empty(2 * m + q)
@@ -70,7 +70,7 @@ def examine(
             weights[j] = np.exp(point[j])
         constant, noise = whiten(C, weights, columns, lengths)
         if not noise < LARGEST_ALLOWANCE:
-            return np.inf, np.inf, -1, 0.0, 0.0, taken
+            return np.inf, np.inf, -1, taken
         for j in range(2 * m):
             shares[j] = max(weights[j] * lengths[j], 1e-12)
         rest, average, imbalance = _score(lengths, shares, rows, limits, point[2 * m :], scores, tilt)
@@ -99,7 +99,7 @@ def examine(
         table[LOG_WEIGHT_IN, free[i]], table[LOG_WEIGHT_OUT, free[i]] = point[i], point[m + i]
         table[SHARE, free[i]] = shares[i] / (shares[i] + shares[m + i])
     if bound <= cutoff:
-        return bound, estimate, -1, 0.0, 0.0, taken
+        return bound, estimate, -1, taken
 
     hopeful, likely = np.empty(2 * m), np.empty(2 * m)
     estimate_children(cosine, shares, tilt, hopeful, likely)
@@ -114,4 +114,4 @@ def examine(
         worth = max(-hopeful[i], 1e-4) * max(-hopeful[m + i], 1e-4)
         if worth > best and min(if_out, if_in) > cutoff:
             branch, best = i, worth
-    return bound, estimate, free[branch], -hopeful[m + branch], -hopeful[branch], taken
+    return bound, estimate, free[branch], taken

@@ -1,0 +1,61 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mespmodels as mm
+from mespmodels.cli import main
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ["MESP_DATA"]).resolve() if os.environ.get("MESP_DATA") else None
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test runs in an empty folder, with none of the user's settings."""
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.startswith("MESP_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if DATA is None or not (DATA / "benchmark").is_dir():
+        pytest.skip("MESP_DATA does not name a folder with the benchmark data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def benchmark_matrix(data):
+    return lambda n: mm.io.read(data / "benchmark" / f"data{n}.mat", quiet=True).values
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def mesp(capfd):
+    """Run the command line in this process; returns the exit status, standard output and standard error."""
+
+    def run(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capfd.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def mesp_json(mesp):
+    def run(*arguments, status=0):
+        returned, out, err = mesp(*arguments, "--json")
+        assert returned == status, err
+        return json.loads(out, parse_constant=lambda name: pytest.fail(f"{name} is not strict JSON"))
+
+    return run

@@ -1,0 +1,225 @@
+"""The modelling layer: real objects, added constraints, dispatch, config, plug-ins and comparison."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from conftest import ROOT
+from families import check_result, wishart
+from saboteurs import FAULTS, Saboteur
+
+import mespmodels as mm
+from mespmodels import testing
+from mespmodels.formulations import registry
+from mespmodels.formulations.base import ClosedForm
+from mespmodels.solvers import dispatch
+
+
+@pytest.fixture
+def problem(rng):
+    return mm.MESP(wishart(rng, 9), 4)
+
+
+@pytest.fixture(autouse=True)
+def private_registries(monkeypatch):
+    monkeypatch.setattr(dispatch, "_registered", dispatch.backends())
+    monkeypatch.setattr(registry, "_registered", registry.formulations())
+
+
+@pytest.mark.parametrize("name", ["linx", "bqp", "ddfact", "dfact", "ddfact-aug", "ddfact-comp", "linx+ddfact", "diagonal"])
+def test_the_cvxpy_model_is_the_bound_and_is_what_gets_solved(problem, name):
+    model = mm.formulate(problem, name)
+    conic = model.to_cvxpy()
+    assert isinstance(conic, cp.Problem)
+    assert conic.is_dpp()
+    assert ("Theta" if name == "dfact" else "x") in conic.var_dict
+    assert conic.solve(solver="CLARABEL") == pytest.approx(mm.bound(problem, name).value, abs=1e-4)
+    model.bound("scs")
+    assert model.to_cvxpy() is conic
+    assert conic.solver_stats.solver_name == "SCS"
+    assert name in str(model)
+    assert "n = 9" in str(model)
+    assert "$$" in model._repr_html_()
+
+
+def test_a_scale_search_builds_one_problem(problem):
+    model = mm.formulate(problem, "linx", config={"bounds": {"quick_scale": False}})
+    conic, start = model.formulation.conic_model().problem, model.formulation.log_scale.copy()
+    model.bound("scs")
+    assert model.to_cvxpy() is conic
+    assert model.formulation.log_scale != start
+
+
+@pytest.mark.parametrize("name", ["linx", "ddfact", "dfact", "ddfact-comp"])
+@pytest.mark.parametrize("syntax", ["cvxpy", "pyomo", "component", "both"])
+def test_an_added_constraint_gives_the_constrained_bound(problem, name, syntax):
+    i, j, k = mm.solve(problem).indices[:3]
+    rows = np.zeros((1, 9))
+    rows[0, [i, j]] = 1, 2
+    constrained, model = mm.MESP(problem.C, 4, A=rows, b=[1], exclude=[k]), mm.formulate(problem, name)
+    if syntax != "cvxpy":
+        pyomo = model.to_pyomo()
+        assert isinstance(pyomo, pyo.ConcreteModel)
+    if syntax in ("cvxpy", "both"):
+        model.add_constraint(model.x[i] + 2 * model.x[j] <= 1).add_constraint(model.x[k] == 0)
+    elif syntax == "pyomo":
+        model.add_constraint(1 >= pyomo.x[i] + 2 * pyomo.x[j]).add_constraint(pyomo.x[k] == 0)  # noqa: SIM300
+    else:
+        pyomo.mine = pyo.Constraint(expr=pyomo.x[i] + 2 * pyomo.x[j] <= 1)
+        pyomo.x[k].fix(0)
+    for backend in ("native", "scs", "ipopt"):
+        found = model.bound(backend)
+        assert found.value == pytest.approx(mm.bound(constrained, name).value, abs=1e-4)
+        testing.assert_valid(constrained, found)
+    assert [variable.value for variable in model.to_pyomo().x.values()] == pytest.approx(found.x, abs=1e-7)
+
+
+def test_only_linear_constraints_on_x_can_be_added(problem):
+    model = mm.formulate(problem, "linx")
+    x = model.to_pyomo().x
+    for constraint in (cp.sum_squares(model.x) <= 1, cp.Variable(9) >= 0, x[0] * x[1] <= 0, True):
+        with pytest.raises(mm.InputError, match="linear"):
+            model.add_constraint(constraint)
+    assert model.bound().value == pytest.approx(mm.bound(problem, "linx").value, abs=1e-5)
+
+
+def test_auto_says_why_and_falls_back(problem):
+    assert "fastest" in mm.bound(problem, "linx").reason
+    mm.register_backend(Saboteur("raise", cost=-1))
+    found = mm.bound(problem, "linx")
+    assert found.backend == "native"
+    assert "saboteur failed" in found.reason
+    with pytest.raises(mm.BackendError, match="saboteur failed"):
+        mm.bound(problem, "linx", backend="saboteur")
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_back_end_cannot_cause_a_wrong_answer(problem, fault, recwarn):
+    mm.register_backend(Saboteur(fault))
+    result = mm.solve(problem, bound="linx", backend="saboteur", heuristics=False)
+    check_result(problem, result)
+    assert bool(result.notes) == (fault != "wrong") == bool(recwarn)
+
+
+def test_a_named_back_end_is_refused_with_a_remedy(problem, monkeypatch):
+    with pytest.raises(mm.BackendError, match=r"Back ends that can: admm"):
+        mm.bound(problem, "bqp", backend="native")
+    with pytest.raises(mm.BackendError, match="cones"):
+        mm.bound(problem, "linx", backend="osqp")
+    with pytest.raises(mm.BackendError, match=r"pip install 'cvxpy\[MOSEK\]'"):
+        mm.bound(problem, "linx", backend="mosek")
+    with pytest.raises(mm.BackendError, match=r"GB.*native"):
+        mm.bound(mm.MESP(np.eye(600), 5), "linx", backend="clarabel")
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    with pytest.raises(mm.BackendError, match=r"pip install 'cyipopt"):
+        mm.solve(problem, backend="ipopt")
+
+
+def test_arguments_beat_the_environment_which_beats_the_file(problem, monkeypatch):
+    def backend(**options):
+        return mm.bound(problem, "linx", **options).backend
+
+    Path("pyproject.toml").write_text('[tool.mespmodels.backends]\nlinx = "admm"\n')
+    assert (backend(), mm.bound(problem, "ddfact").backend) == ("admm", "native")
+    Path("mesp.toml").write_text('version = 1\n[backends]\nlinx = "scs"\n[search]\nnode_limit = 0\n')
+    assert (backend(), mm.solve(problem).status, mm.solve(problem, node_limit=99).status) == ("scs", "node_limit", "optimal")
+    monkeypatch.setenv("MESP_BACKEND", "ipopt")
+    monkeypatch.setenv("MESP_NODE_LIMIT", "500")
+    assert (backend(), mm.solve(problem).status) == ("ipopt", "optimal")
+    assert backend(config={"backends": {"linx": "clarabel"}}) == "clarabel"
+    assert backend(config="mesp.toml", backend="native") == "native"
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"serch": {}}, "Did you mean 'search'"),
+        ({"time_limit": 3}, "Did you mean 'search.time_limit'"),
+        ({"search": {"timelimit": 3}}, "Did you mean 'time_limit'"),
+        ({"backends": {"lynx": "scs"}}, "Did you mean 'linx'"),
+        ({"backends": {"linx": "scss"}}, "Did you mean 'scs'"),
+        ({"search": {"gap": "small"}}, "search.gap must be a number"),
+        ({"solvers": {"native": {"max_iteration": 3}}}, "Did you mean 'max_iterations'"),
+        ({"backends": {"linx": "scs"}, "solvers": {"scs": {"nonsense": 1}}}, "refused its options"),
+        ({"version": 2}, "Upgrade"),
+        ("absent.toml", "Cannot read"),
+    ],
+)
+def test_config_mistakes_are_named(problem, config, message):
+    with pytest.raises(mm.InputError, match=message):
+        mm.bound(problem, "linx", config=config)
+
+
+def test_the_stored_config_still_opens():
+    config = mm.Config.load(ROOT / "tests" / "stored" / "config-1.toml")
+    assert (config.get("search", "time_limit"), config.method(("bqp",)).backend) == (30, "scs")
+    assert config.method(("linx",)).options == {"scs": {"eps_abs": 1e-7}}
+
+
+def test_a_formulation_registered_by_a_call_works_everywhere(problem):
+    @mm.register_formulation
+    class Variances(ClosedForm):
+        name = "variances"
+
+        def compute(self):
+            return self.instance.quick_majorant()
+
+    testing.assert_valid(problem, "variances")
+    assert mm.compare(problem, ["variances+linx"])["error"].isna().all()
+    check_result(problem, mm.solve(problem, bound="variances", heuristics=False))
+    with pytest.raises(mm.InputError, match="exists"):
+        mm.register_formulation(type("Other", (Variances,), {}))
+
+
+def test_an_installed_plugin_works_on_the_command_line(problem, tmp_path):
+    source = shutil.copytree(ROOT / "examples" / "plugin", tmp_path / "source")
+    install = ["pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--target", "site", source]
+    subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
+    np.save("C.npy", problem.C)
+
+    def mesp(*arguments):
+        command, environment = [sys.executable, "-m", "mespmodels", *arguments], os.environ | {"PYTHONPATH": "site"}
+        return subprocess.run(command, check=True, capture_output=True, text=True, env=environment).stdout
+
+    chosen = "C.npy", "-s", "4", "--bound", "trace", "--backend", "slsqp"
+    assert "slsqp" in mesp("backends")
+    assert "certified" in mesp("bound", *chosen)
+    assert "trace  slsqp" in mesp("compare", *chosen)
+    assert f"{mm.solve(problem).value:.6f}" in mesp("solve", *chosen, "--no-heuristics")
+
+
+def test_one_failing_cell_does_not_lose_the_table(problem):
+    table = mm.compare(problem, ["linx", "bqp"], ["native", "admm"], s=range(3, 6))
+    failed = table[table["error"].notna()]
+    assert (len(table), set(failed["bound"]), set(failed["backend"])) == (12, {"bqp"}, {"native"})
+    solved = table.drop(failed.index)
+    assert (solved["gap"] == solved["value"] - solved["best"]).all()
+    assert (solved["gap"] > -1e-9).all()
+    assert solved["fixed"].between(0, 9).all()
+
+
+def test_the_stored_baseline_is_matched():
+    network = mm.datasets.example_network()
+    table = mm.compare(mm.MESP(network.values[:20, :20], 5), ["linx", "ddfact", "ddfact-aug", "spectral"], s=[5, 12])
+    testing.assert_matches_baseline(table, ROOT / "tests" / "stored" / "baseline-1.csv")
+
+
+def test_the_assertions_fail_when_they_should(problem):
+    table, found = mm.compare(problem, ["linx", "ddfact"]), mm.bound(problem, "linx")
+    testing.assert_matches_baseline(table, "baseline.csv", update=True)
+    for failing in (
+        lambda: testing.assert_valid(problem, mm.solve(problem).value - 1e-6),
+        lambda: testing.assert_valid(problem, np.nan),
+        lambda: testing.assert_dominates(found, found.value - 1e-3),
+        lambda: testing.assert_matches_baseline(table.assign(value=table["value"] + 1e-3), "baseline.csv"),
+        lambda: testing.assert_matches_baseline(table[:1], "baseline.csv"),
+        lambda: testing.assert_matches_baseline(table, "absent.csv"),
+    ):
+        with pytest.raises(AssertionError):
+            failing()

@@ -1,0 +1,197 @@
+"""The search against enumeration, and how it stops."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from families import FAMILIES, check_result, field, optimum, random_problem, ranked_values, smooth, wishart
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mespmodels as mm
+from mespmodels.search.frontier import Frontier
+from mespmodels.solvers.engines import forecast, pivot, portfolio
+from mespmodels.solvers.engines.base import Node
+
+ENGINES = ["auto", "linx", "ddfact", "ddfact-aug", "pivot"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("constrained", [False, True])
+def test_every_engine_agrees_with_enumeration(family, constrained):
+    for seed in range(6):
+        problem = random_problem(np.random.default_rng(seed), "MESP", family, constrained)
+        best = optimum(problem)
+        check_result(problem, mm.solve(problem), best)
+        for bound in ENGINES:
+            check_result(problem, mm.solve(problem, bound=bound, heuristics=False), best)
+
+
+@pytest.mark.parametrize("family", ["wishart", "field", "smooth", "spread"])
+@pytest.mark.parametrize("s", [1, 7, 13, 14])
+def test_extreme_sizes_at_fourteen_variables(family, s, rng):
+    problem = mm.MESP(FAMILIES[family](rng, 14), s)
+    best = optimum(problem) if (family, s) != ("smooth", 7) else mm.testing.enumerate_subsets(problem)[0][0]
+    for bound in ENGINES:
+        check_result(problem, mm.solve(problem, bound=bound, heuristics=False), best)
+
+
+@pytest.mark.parametrize("opening", [0.0, 1e-6])
+def test_handing_over_between_engines_loses_nothing(opening, monkeypatch):
+    """With tiny budgets, small problems take the paths of large ones: races, forecasts and split pivot searches."""
+    monkeypatch.setattr(portfolio, "OPENING_PIVOT_WORK", opening)
+    monkeypatch.setattr(portfolio, "SLICE", 2e-6)
+    monkeypatch.setattr(forecast.Drops, "tree_size", lambda self, gap: 1e4 * gap)
+    monkeypatch.setattr(forecast, "TRUSTED_AFTER", 0)
+    monkeypatch.setattr(pivot, "SLICE", 1e-6)
+    nodes = 0
+    for seed in range(25):
+        problem = random_problem(np.random.default_rng(seed), largest=13)
+        best = optimum(problem)
+        for options in ({}, {"heuristics": False}, {"bound": "pivot", "heuristics": False}):
+            check_result(problem, result := mm.solve(problem, **options), best)
+            check_result(problem, mm.solve(problem, node_limit=3, **options), best, finished=False)
+            nodes += result.nodes
+    assert nodes > 150
+
+
+def test_nodes_too_large_for_the_pivot_stack(monkeypatch):
+    monkeypatch.setattr(pivot, "HEAP_ENTRIES", 150)
+    monkeypatch.setattr(portfolio, "LARGEST_FOR_LINX", 5)
+    for seed in range(15):
+        problem = random_problem(np.random.default_rng(seed))
+        for bound in ("auto", "pivot"):
+            check_result(problem, mm.solve(problem, bound=bound, heuristics=False))
+
+
+def test_engines_agree_beyond_enumeration():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        problem = mm.MESP((wishart, field)[seed % 2](rng, 28), 10 + 3 * seed, A=rng.integers(0, 5, (2, 28)), b=[22 + 5 * seed] * 2)
+        results = [mm.solve(problem, bound=bound, heuristics=False) for bound in ("auto", "linx", "ddfact-aug", "pivot")]
+        assert {result.status for result in results} == {"optimal"}
+        assert np.ptp([result.value for result in results]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("bound", "backend"),
+    [("linx", "scs"), ("ddfact", "clarabel"), ("linx", "ipopt"), ("bqp", "admm"), ("linx,ddfact-comp", "auto"), ("spectral", "auto")],
+)
+def test_the_same_driver_runs_on_any_model(bound, backend, rng):
+    problem = mm.MESP(wishart(rng, 8), 4, A=[1, 2, 3, 1, 2, 3, 1, 2], b=7)
+    result = mm.solve(problem, bound=bound, backend=backend, heuristics=False)
+    check_result(problem, result)
+    assert not result.notes
+    assert backend == "auto" or backend in result.method
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.5, 0.999999, -0.01])
+@pytest.mark.parametrize("heuristics", [True, False])
+def test_ties_finish_at_once(rho, heuristics):
+    result = mm.solve(mm.MESP((1 - rho) * np.eye(100) + rho, 50), heuristics=heuristics, node_limit=2)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(49 * np.log(1 - rho) + np.log(1 + 49 * rho), abs=1e-6)
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.5])
+def test_ties_under_constraints_finish_quickly(rho):
+    problem = mm.MESP((1 - rho) * np.eye(100) + rho, 50, constraints=mm.constraints.at_most(10, range(40)))
+    assert mm.solve(problem, node_limit=50).status == "optimal"
+
+
+def test_units_change_nothing_but_a_constant(rng):
+    C, units = wishart(rng, 12, 6), 10.0 ** rng.uniform(-8, 8, 12)
+    assert mm.MESP(C * units * units[:, None], 6).rank == 6
+    plain, tiny = mm.solve(mm.MESP(C, 6)), mm.solve(mm.MESP(1e-30 * C, 6))
+    assert plain.indices == tiny.indices
+    assert tiny.value == pytest.approx(plain.value + 6 * np.log(1e-30), abs=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["MESP", "GMESP", "DOptimal", "RemoteSampling", "Clustering"])
+def test_the_best_few_are_ranked_and_proved(kind):
+    for seed in range(6):
+        problem = random_problem(np.random.default_rng(seed), kind, "field")
+        expected = ranked_values(problem)[:5]
+        result = mm.solve(problem, top=5, heuristics=bool(seed % 2))
+        assert result.status == ("optimal" if expected else "infeasible")
+        assert [entry.value for entry in result.top] == pytest.approx(expected, abs=1e-6)
+        assert len({entry.indices for entry in result.top}) == len(expected)
+
+
+def test_a_sweep_matches_single_solves(rng):
+    problem = mm.MESP(smooth(rng, 10), 2)
+    results = mm.sweep(problem, range(1, 11))
+    for result in results:
+        check_result(result.problem, result)
+    assert list(results.to_frame()["s"]) == list(range(1, 11))
+
+
+@pytest.fixture(scope="module")
+def hard():
+    return mm.MESP(field(np.random.default_rng(0), 100), 45)
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [({"time_limit": 0.3}, "time_limit"), ({"time_limit": 0}, "time_limit"), ({"node_limit": 5}, "node_limit"), ({"gap": 4.0}, "gap_limit")],
+)
+def test_limits_return_a_subset_and_a_bound(hard, options, status):
+    result = mm.solve(hard, **options)
+    assert result.status == status
+    assert result.value == hard.evaluate(result.selected)
+    assert 1e-6 < result.gap == result.upper_bound - result.value <= options.get("gap", 1e3)
+    assert result.nodes <= options.get("node_limit", np.inf)
+
+
+def test_bounds_hold_at_every_node_limit(rng):
+    problem = mm.MESP(field(rng, 13), 6)
+    best = optimum(problem)
+    for bound in ("linx", "ddfact"):
+        for nodes in range(12):
+            check_result(problem, mm.solve(problem, bound=bound, node_limit=nodes, heuristics=False), best, finished=False)
+
+
+def test_ctrl_c_returns_the_best_so_far_and_restores_the_handler(hard):
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach the main thread only")
+    handler = signal.getsignal(signal.SIGINT)
+    result = mm.solve(hard, progress=lambda now: now.nodes and os.kill(os.getpid(), signal.SIGINT))
+    assert (result.status, len(result.indices)) == ("interrupted", 45)
+    assert result.upper_bound > result.value
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_one_seed_gives_one_answer_even_beside_another_thread(hard):
+    def run(seed):
+        result = mm.solve(hard, node_limit=150, seed=seed)
+        return result.indices, result.upper_bound, result.nodes
+
+    alone = [run(1), run(2)]
+    before = threadpool_info()
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(run, [1, 2])) == alone
+        assert threadpool_info() == before
+
+
+def test_blas_runs_on_one_thread_and_the_callers_setting_comes_back(hard):
+    def counts():
+        return {library["num_threads"] for library in threadpool_info() if "scipy" in library["filepath"]}
+
+    during = []
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        mm.solve(hard, node_limit=1, progress=lambda _: during.append(counts()))
+        assert counts() == before
+    assert during[0] <= {1}
+
+
+def test_a_full_frontier_keeps_every_node():
+    frontier = Frontier(8, memory=10_000)
+    for k in range(100):
+        frontier.add(Node(np.full(8, k, np.int8), float(k), warm="start"))
+    assert (len(frontier), frontier.bound) == (100, 99)
+    nodes = [frontier.pop() for _ in range(100)]
+    assert sorted((node.bound, node.state[0]) for node in nodes) == [(k, k) for k in range(100)]
+    assert {node.warm for node in nodes} == {"start", None}
