@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -65,16 +66,23 @@ def roots(full):
             found = {}
             for backend, repeats in (("native", 9), ("ipopt", 3), ("scs", 1))[: 3 if full or name == "data63" else 2]:
                 options = {"backend": backend, "config": OWN_SCALE_SEARCH}
-                found[backend] = seconds, root = best_time(lambda: mm.bound(problem, bound, **options), repeats)  # noqa: B023
+                found[backend] = seconds, root = best_time(partial(mm.bound, problem, bound, **options), repeats)
                 if abs(root.value - found["native"][1].value) > 1e-5:
                     raise AssertionError(f"{backend} gives {root.value} for {bound} on {name}")
-                yield {"case": f"{name} s={s} {bound} root, {backend}", "value": root.value, "seconds": seconds, "ratio": seconds / found["native"][0]}
+                yield {
+                    "case": f"{name} s={s} {bound} root, {backend}",
+                    "value": root.value,
+                    "seconds": seconds,
+                    "ratio": seconds / found["native"][0],
+                }
 
 
 def large_roots(full):
-    for name, s, bound in (("data2000", 200, "ddfact"), ("data63", 30, "bqp"), ("data124", 60, "bqp"))[: 3 if full else 2]:
+    for name, s, bound in (("data2000", 200, "ddfact"), ("data63", 30, "bqp"), ("data124", 60, "bqp"))[
+        : 3 if full else 2
+    ]:
         problem = mm.MESP(matrix(name), s)
-        seconds, root = best_time(lambda: mm.bound(problem, bound), 3 if bound == "ddfact" else 1)  # noqa: B023
+        seconds, root = best_time(partial(mm.bound, problem, bound), 3 if bound == "ddfact" else 1)
         if not root.converged or abs(root.value - root.primal_value) > (1e-6 if bound == "ddfact" else 1e-4):
             raise AssertionError(f"{bound} on {name} did not converge")
         yield {"case": f"{name} s={s} {bound} root, {root.backend}", "value": root.value, "seconds": seconds}
@@ -86,7 +94,12 @@ def node_cost(full):
         for bound in ("linx", "ddfact-aug"):
             options = {"bound": bound, "node_limit": 20_000 // n, "heuristics": True}
             row = timed(f"{bound} n={n}", mm.MESP(field(n, 0), n // 2), proved=False, **options)
-            yield {"case": row["case"], "nodes": row["nodes"], "seconds": row["seconds"], "ms a node": 1e3 * row["seconds"] / row["nodes"]}
+            yield {
+                "case": row["case"],
+                "nodes": row["nodes"],
+                "seconds": row["seconds"],
+                "ms a node": 1e3 * row["seconds"] / row["nodes"],
+            }
 
 
 def profile(full):

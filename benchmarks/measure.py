@@ -52,7 +52,9 @@ def warm_up():
 def check(problem, result, expected=None, proved=True):
     if proved and result.status != "optimal":
         raise AssertionError(f"{problem} ended with {result.status}")
-    if expected is not None and (result.upper_bound < expected - 2e-6 or (proved and abs(result.value - expected) > 2e-6)):
+    if expected is not None and (
+        result.upper_bound < expected - 2e-6 or (proved and abs(result.value - expected) > 2e-6)
+    ):
         raise AssertionError(f"{problem}: {result.value} to {result.upper_bound}, expected {expected}")
     if not (problem.is_feasible(result.selected) and result.upper_bound >= result.value):
         raise AssertionError(f"{problem}: an infeasible subset, or a bound below it")
@@ -71,7 +73,14 @@ def timed(name, problem, expected=None, proved=True, **options):
     result = mm.solve(problem, config={}, **options)
     seconds = time.perf_counter() - began
     check(problem, result, expected, proved)
-    return {"case": name, "status": result.status, "value": result.value, "gap": result.gap, "nodes": result.nodes, "seconds": seconds}
+    return {
+        "case": name,
+        "status": result.status,
+        "value": result.value,
+        "gap": result.gap,
+        "nodes": result.nodes,
+        "seconds": seconds,
+    }
 
 
 def best_time(function, repeats):

@@ -28,9 +28,19 @@ GROUPS = {
 
 def machine():
     details = Path("/proc/cpuinfo")
-    models = [line.split(":")[1].strip() for line in details.read_text().splitlines() if "model name" in line] if details.exists() else []
+    models = (
+        [line.split(":")[1].strip() for line in details.read_text().splitlines() if "model name" in line]
+        if details.exists()
+        else []
+    )
     packages = {name: version(name) for name in ("mespmodels", "numpy", "scipy", "numba", "scs")}
-    return {"cpu": (models or [platform.processor()])[0], "cores": os.cpu_count(), "blas threads": 1, "python": platform.python_version(), **packages}
+    return {
+        "cpu": (models or [platform.processor()])[0],
+        "cores": os.cpu_count(),
+        "blas threads": 1,
+        "python": platform.python_version(),
+        **packages,
+    }
 
 
 def run_group(name, full):
@@ -44,7 +54,13 @@ def run_group(name, full):
 
 
 def shown(key, value):
-    return f"{key} {value:.6f}" if key == "value" else f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}"
+    return (
+        f"{key} {value:.6f}"
+        if key == "value"
+        else f"{key} {value:.4g}"
+        if isinstance(value, float)
+        else f"{key} {value}"
+    )
 
 
 def main():
@@ -62,10 +78,16 @@ def main():
     print(record["machine"])
     for name in flags.groups or GROUPS:
         command = [sys.executable, __file__, "--child", name, *["--full"] * flags.full]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}) as child:
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        ) as child:
             for row in map(json.loads, child.stdout):
                 record.setdefault(name, []).append(row)
-                print(f"{row['case']:46}", "  ".join(shown(*entry) for entry in row.items() if entry[0] != "case"), flush=True)
+                print(
+                    f"{row['case']:46}",
+                    "  ".join(shown(*entry) for entry in row.items() if entry[0] != "case"),
+                    flush=True,
+                )
         if child.returncode:
             sys.exit(f"The group {name} failed.")
     if flags.json:

@@ -80,7 +80,12 @@ def constrained(full):
 
 def cousins(full):
     rng = np.random.default_rng(0)
-    yield timed("20,000 candidates, 10 parameters, s=30", mm.DOptimal(rng.standard_normal((20_000, 10)), 30), proved=False, time_limit=5)
+    yield timed(
+        "20,000 candidates, 10 parameters, s=30",
+        mm.DOptimal(rng.standard_normal((20_000, 10)), 30),
+        proved=False,
+        time_limit=5,
+    )
     yield timed("GMESP s=16 t=15", mm.GMESP(matrix("data63")[:32, :32], 16, 15), -30.960775)
     for buses, gains in FUSION.items():
         prior = mm.io.read(data_file("grid", f"gain_matrix_{buses}.csv"), quiet=True).values

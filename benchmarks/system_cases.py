@@ -69,7 +69,12 @@ def workers(full):
         crew.Crew._collect, busy = collect, time.process_time() - busy
         unit, merge = np.mean(units, axis=0)
         yield alone
-        yield both | {"ratio": alone["seconds"] / both["seconds"], "units": len(units), "s a unit": unit, "ms a merge": 1e3 * merge}
+        yield both | {
+            "ratio": alone["seconds"] / both["seconds"],
+            "units": len(units),
+            "s a unit": unit,
+            "ms a merge": 1e3 * merge,
+        }
 
 
 def memory(full):
@@ -79,4 +84,7 @@ def memory(full):
         watch = {"progress": lambda now: samples.append((now.seconds, psutil.Process().memory_info().rss / 1e6))}
         yield timed("field100 s=40", mm.MESP(matrix("field100"), 40), proved=False, time_limit=limit, **watch)
         for minute in (1, 2, 4, 6, 8, 10):
-            yield {"case": f"after {minute} min", "resident MB": max(size for seconds, size in samples if seconds <= 60 * minute)}
+            yield {
+                "case": f"after {minute} min",
+                "resident MB": max(size for seconds, size in samples if seconds <= 60 * minute),
+            }

@@ -88,7 +88,9 @@ class Formulation:
         methods = {"smooth": "tangent", "hessian": "hessian", "conic": "declare", "split": "split"}
         methods |= {"lifted": "lifted", "linear": "compute"}
         return frozenset(
-            name for name, method in methods.items() if getattr(cls, method, None) is not getattr(Formulation, method, None)
+            name
+            for name, method in methods.items()
+            if getattr(cls, method, None) is not getattr(Formulation, method, None)
         )
 
     @property
@@ -269,4 +271,5 @@ def _positive_scale(given: Any, n: int) -> Vector:
 def logdet_prox(eigenvalues: Vector, rho: float) -> Vector:
     """The z that maximise sum(log z) - rho/2 * |z - eigenvalues|^2."""
     root = np.sqrt(eigenvalues**2 + 4 / rho)
-    return np.where(eigenvalues > 0, (eigenvalues + root) / 2, 2 / rho / (root + np.abs(eigenvalues)))
+    moved: Vector = np.where(eigenvalues > 0, (eigenvalues + root) / 2, 2 / rho / (root + np.abs(eigenvalues)))
+    return moved

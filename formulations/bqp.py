@@ -58,7 +58,7 @@ class BQP(Formulation):
         n, s = self.instance.n, self.instance.s
         weights, linear = cp.Parameter((n, n), symmetric=True, name="weights"), cp.Parameter(n, name="linear")
         X = cp.Variable((n, n), symmetric=True, name="X")
-        # On the face, the rows of fixed variables and of one free one follow from the others, so they stay out of the cone.
+        # On the face, the rows of fixed variables and of one free one follow from the rest, so the cone omits them.
         kept, fixed = self.region.free[:-1], np.flatnonzero(self.region.state != FREE)
         moments = cp.bmat([[np.ones((1, 1)), cp.reshape(x, (1, n), order="C")], [cp.reshape(x, (n, 1), order="C"), X]])
         inside = np.append(0, kept + 1)
@@ -112,7 +112,9 @@ class BQP(Formulation):
         loose = np.eye(n, dtype=bool)
         loose[self.conflicts[:, 0], self.conflicts[:, 1]] = loose[self.conflicts[:, 1], self.conflicts[:, 0]] = True
         block = np.ix_(free, free)
-        above = _quadratic_majorant(quadratic[block], point.extras["slack"][block], loose[block], point.x[free], self.region.left)
+        above = _quadratic_majorant(
+            quadratic[block], point.extras["slack"][block], loose[block], point.x[free], self.region.left
+        )
         linear = (2 * quadratic @ chosen + lifted.linear)[free]
         return Majorant(constant + above.constant, above.scores + linear).embedded(free, n)
 

@@ -84,7 +84,9 @@ def spectrum(
     constant = value + kappa * (float((1 / leading).sum()) + (t - above) / delta) - t
     if uncounted is not None:
         ratios = (uncounted + kappa) / delta
-        constant -= float(np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios).sum()) - len(ratios) * kappa / delta
+        constant -= (
+            float(np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios).sum()) - len(ratios) * kappa / delta
+        )
         value = constant + float(scores @ x)
     allowance = tolerances.roundoff(len(support), float(leading.sum()) / delta + t)
     scores += tolerances.roundoff(len(support), 1 / delta) * variances

@@ -24,9 +24,7 @@ def pivoted_factor(C: Matrix) -> tuple[Matrix, Indices]:
     """F with FF' = C and as many columns as the rank, and that many independent variables."""
     if not len(C):
         return np.zeros((0, 0)), np.zeros(0, dtype=np.intp)
-    packed, order, rank, _ = lapack.dpstrf(
-        correlation(C).T, tol=tolerances.zero_pivot(len(C)), lower=1, overwrite_a=1
-    )
+    packed, order, rank, _ = lapack.dpstrf(correlation(C).T, tol=tolerances.zero_pivot(len(C)), lower=1, overwrite_a=1)
     factor = np.empty((len(C), rank))
     factor[order - 1] = np.tril(packed[:, :rank])
     factor *= deviations(C)[:, None]
@@ -84,6 +82,11 @@ def inverse_factor(M: Matrix) -> Matrix:
     return R
 
 
+def triangular_factor(rows: Matrix) -> Matrix:
+    """The upper triangular R with R'R = rows' rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def whitener(columns: Matrix, diagonal: Vector | None = None) -> Matrix:
     """The inverse factor of columns @ columns.T + Diag(diagonal), by QR where forming that sum loses too much."""
     gram = columns @ columns.T
@@ -97,10 +100,10 @@ def whitener(columns: Matrix, diagonal: Vector | None = None) -> Matrix:
         pass
     if diagonal is not None:
         columns = np.hstack([columns, np.diag(np.sqrt(diagonal))])
-    R, failed = lapack.dtrtri(np.linalg.qr(columns.T, mode="r").T, lower=1)
+    R, failed = lapack.dtrtri(triangular_factor(columns.T).T, lower=1)
     if failed or not np.isfinite(R).all():
         raise np.linalg.LinAlgError("the columns do not span the space")
-    return R
+    return np.asarray(R)
 
 
 def inverse(C: Matrix) -> tuple[Matrix, float]:

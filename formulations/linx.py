@@ -31,7 +31,8 @@ class Linx(Formulation):
         super().__init__(instance)
         self.C, self.offset = instance.padded, instance.offset
         self._magnitudes = np.abs(self.C)
-        self.log_a, self.log_b = np.zeros((2, instance.n))
+        self.log_a: Vector = np.zeros(instance.n)
+        self.log_b: Vector = np.zeros(instance.n)
         self._last: tuple[bytes, Matrix, Matrix] | None = None
 
     def declare(self, x: Any) -> Declaration:
@@ -164,4 +165,4 @@ class Linx(Formulation):
 def typical_variance(C: Matrix, s: int) -> float:
     """A start for scale searches: about the variance of the last variable to be chosen, given the others."""
     ranked = np.sort(np.diagonal(C))[::-1]
-    return max(float(ranked[min(s, np.count_nonzero(ranked)) - 1]) / 2, 1e-150)
+    return max(float(ranked[min(s, int(np.count_nonzero(ranked))) - 1]) / 2, 1e-150)

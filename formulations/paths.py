@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mespmodels.formulations.arrays import IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.arrays import IN, OUT, Flags, Indices, Matrix, State, Vector
 
 MOST_LEGS = 6
 MOST_CANDIDATES = 8_000_000
@@ -33,7 +33,7 @@ class Spider:
     body: int | None = None
 
 
-def spiders(support: Matrix) -> list[Spider] | None:
+def spiders(support: Flags) -> list[Spider] | None:
     """The components of a symmetric Boolean matrix's graph, if each is a path or a spider with few legs."""
     n = len(support)
     degrees = np.count_nonzero(support, axis=1) - (np.diagonal(support) != 0)
@@ -47,7 +47,7 @@ def spiders(support: Matrix) -> list[Spider] | None:
     for members in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
         hub = members[degrees[members].argmax()]
         root = hub if degrees[hub] > 2 else members[degrees[members].argmin()]
-        order, parents = csgraph.depth_first_order(graph, root, directed=False) if len(members) > 1 else (members, None)
+        order, parents = csgraph.depth_first_order(graph, root, directed=False) if degrees[hub] else (members, members)
         if degrees[hub] <= 2:
             found.append(Spider([order]))
         else:

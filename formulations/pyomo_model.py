@@ -93,7 +93,9 @@ def linear_rows(model: Any, constraints: list[Any]) -> tuple[Any, Vector, Vector
     for row, constraint in enumerate(constraints):
         form = generate_standard_repn(constraint.body)
         if not form.is_linear() or any(id(variable) not in place for variable in form.linear_vars):
-            raise InputError(f"The constraint {constraint.name!r} is not linear in x alone. Only such rows can be added.")
+            raise InputError(
+                f"The constraint {constraint.name!r} is not linear in x alone. Only such rows can be added."
+            )
         A[row, [place[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
         lower[row] = -np.inf if constraint.lb is None else constraint.lb - form.constant
         upper[row] = np.inf if constraint.ub is None else constraint.ub - form.constant

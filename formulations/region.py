@@ -50,11 +50,11 @@ class Region:
 
     @cached_property
     def lower(self) -> Vector:
-        return (self.state == IN).astype(float)
+        return np.asarray(self.state == IN, dtype=float)
 
     @cached_property
     def upper(self) -> Vector:
-        return (self.state != OUT).astype(float)
+        return np.asarray(self.state != OUT, dtype=float)
 
     @cached_property
     def left(self) -> int:
@@ -113,7 +113,7 @@ class Region:
         if not multipliers.any():
             return majorant
         size = float(multipliers @ (np.abs(self.b) + self._row_magnitudes))
-        allowance = tolerances.roundoff(np.count_nonzero(multipliers), size)
+        allowance = tolerances.roundoff(int(np.count_nonzero(multipliers)), size)
         constant = majorant.constant + float(multipliers @ self.b) + allowance
         return Majorant(constant, majorant.scores - multipliers @ self.A)
 

@@ -53,7 +53,9 @@ class Bound:
             raise InputError(f"{lower_bound} is not below the bound {self.value}. Pass the value of a feasible subset.")
         state = self._region.state
         forced = self.majorant.forced_bounds(state, self._region.s)
-        ones, zeros = (np.flatnonzero((side < lower_bound - tolerances.OPTIMAL_GAP) & (state == FREE)) for side in forced)
+        ones, zeros = (
+            np.flatnonzero((side < lower_bound - tolerances.OPTIMAL_GAP) & (state == FREE)) for side in forced
+        )
         return Fixing(tuple(zeros.tolist()), tuple(ones.tolist()))
 
     @cached_property
@@ -101,7 +103,9 @@ class Model:
     def _tune(self) -> None:
         """Set the scale and levels to their best, so that solving the exported model gives the bound."""
         self._read_pyomo()
-        if not self._tuned and (len(self.formulation.log_scale) or len(self.formulation.levels_at(self.formulation.start()))):
+        if not self._tuned and (
+            len(self.formulation.log_scale) or len(self.formulation.levels_at(self.formulation.start()))
+        ):
             self._solve(Method())
 
     def to_cvxpy(self) -> Any:
@@ -137,7 +141,9 @@ class Model:
 
             old = self.formulation.region
             new = read_region(self.formulation.pyomo_model(), old.s)
-            same_rows = new.A.shape == old.A.shape and not (new.A != old.A).nnz and np.allclose(new.b, old.b, 1e-11, 1e-11)
+            same_rows = (
+                new.A.shape == old.A.shape and not (new.A != old.A).nnz and np.allclose(new.b, old.b, 1e-11, 1e-11)
+            )
             if not same_rows or not np.array_equal(new.state, old.state):
                 self.formulation.restrict_to(new)
                 self._tuned = False
@@ -180,7 +186,9 @@ class Model:
         lines = [f"The {self.name} bound of {self.problem!r}", self.formulation.mathematics]
         if not self.formulation.mathematics.startswith("minimise"):
             lines[1] = f"maximise    {lines[1]}"
-            lines.append("subject to  sum(x) = s,  0 <= x <= 1" + (",  Ax <= b" if len(self.formulation.region.b) else ""))
+            lines.append(
+                "subject to  sum(x) = s,  0 <= x <= 1" + (",  Ax <= b" if len(self.formulation.region.b) else "")
+            )
         return "\n".join([*lines, self._sizes()])
 
     def _repr_latex_(self) -> str:
@@ -200,7 +208,9 @@ def _cvxpy_rows(constraint: Any, x: Any) -> tuple[Any, Vector]:
 
     linear = isinstance(constraint, Equality | Inequality) and constraint.expr.is_affine()
     if not linear or [id(variable) for variable in constraint.variables()] != [id(x)]:
-        raise InputError("Only a linear constraint on this model's x can be added, such as model.x[0] + model.x[1] <= 1.")
+        raise InputError(
+            "Only a linear constraint on this model's x can be added, such as model.x[0] + model.x[1] <= 1."
+        )
     kept, images = x.value, []
     for point in np.vstack([np.zeros(x.size), np.eye(x.size)]):
         x.value = point
@@ -222,7 +232,9 @@ def formulate(
     """The named bound as a model. Arguments are as for `bound`."""
     require_problem(problem)
     if not isinstance(complement, bool | np.bool_):
-        raise InputError("complement must be True or False. To complement one part of a mix, name it like 'ddfact-comp'.")
+        raise InputError(
+            "complement must be True or False. To complement one part of a mix, name it like 'ddfact-comp'."
+        )
     recipe = Recipe(bound_names(name), scaling, bool(complement), checked_mask(mask, problem.n))
     return Model(problem, recipe, Config.load(config))
 

@@ -39,7 +39,9 @@ def compare(
 
     require_problem(problem)
     settings = Config.load(config)
-    chosen = problem.instance.default_bounds if bounds is None else bounds.split(",") if isinstance(bounds, str) else bounds
+    chosen = (
+        problem.instance.default_bounds if bounds is None else bounds.split(",") if isinstance(bounds, str) else bounds
+    )
     mixes = [bound_names(entry) for entry in chosen]
     solvers = [None] if backends is None else backends.split(",") if isinstance(backends, str) else list(backends)
     if not mixes or not solvers:
@@ -56,7 +58,12 @@ def compare(
     searched = sweep(problem, sizes, workers=workers, executor=executor, **options)
     if not searched or searched[-1].status == "interrupted":
         raise KeyboardInterrupt
-    cells = [(r.problem.s, mix, solver, r.value, r.status == "optimal") for r in searched for mix in mixes for solver in solvers]
+    cells = [
+        (r.problem.s, mix, solver, r.value, r.status == "optimal")
+        for r in searched
+        for mix in mixes
+        for solver in solvers
+    ]
     shared = problem, scaling, settings
     with ExitStack() as stack:
         if workers > 1 or executor is not None:
@@ -76,4 +83,15 @@ def _cell(
     except Exception as error:  # one cell's failure, a plug-in's included, must not lose the table
         cause = str(error) if isinstance(error, MespError) else f"{type(error).__name__}: {error}"
         return [s, "+".join(names), backend or "auto", math.nan, best, proved, math.nan, None, math.nan, cause]
-    return [s, "+".join(names), found.backend, found.value, best, proved, found.value - best, fixed, found.seconds, None]
+    return [
+        s,
+        "+".join(names),
+        found.backend,
+        found.value,
+        best,
+        proved,
+        found.value - best,
+        fixed,
+        found.seconds,
+        None,
+    ]

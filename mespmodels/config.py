@@ -118,7 +118,9 @@ class Config:
 def _checked(raw: Mapping[str, Any], origin: str) -> dict[str, dict[str, Any]]:
     try:
         if raw.get("version", VERSION) != VERSION:
-            raise InputError(f"version {raw['version']!r} is not one that this release reads ({VERSION}). Upgrade mespmodels.")
+            raise InputError(
+                f"version {raw['version']!r} is not one that this release reads ({VERSION}). Upgrade mespmodels."
+            )
         return {section: _section(section, table) for section, table in raw.items() if section != "version"}
     except InputError as error:
         raise InputError(f"In {origin}: {error}") from None

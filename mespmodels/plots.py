@@ -48,7 +48,9 @@ def site_map(result: Result, sites: Any) -> Figure:
     kernel = sites.kernel if isinstance(sites, Dataset) else None
     given = sites.coordinates if isinstance(sites, Dataset) else sites
     if not isinstance(problem, CovarianceProblem) or given is None or np.shape(given) != (problem.n, 2):
-        raise InputError("A map needs a covariance problem and two coordinates for each variable. Read the file as sites.")
+        raise InputError(
+            "A map needs a covariance problem and two coordinates for each variable. Read the file as sites."
+        )
     points, geographic = real_array(given, "coordinates"), kernel is not None and kernel.geographic
     precision, _, remaining = regression(problem.C, chosen, 1e-12)
     proof = "proved best" if result.status == "optimal" else f"gap {result.gap:.3g}"
@@ -68,16 +70,22 @@ def site_map(result: Result, sites: Any) -> Figure:
     for i in chosen if len(chosen) <= MOST_NAMES else []:
         side = -1 if x[i] > (x.min() + x.max()) / 2 else 1
         axes.annotate(
-            for_plot(problem.labels[i]), (x[i], y[i]), (8 * side, 0), textcoords="offset points", fontsize=9,
-            ha="right" if side < 0 else "left", va="center", path_effects=[withStroke(linewidth=2.5, foreground="white")],
-        )  # fmt: skip
+            for_plot(problem.labels[i]),
+            (x[i], y[i]),
+            (8 * side, 0),
+            textcoords="offset points",
+            fontsize=9,
+            ha="right" if side < 0 else "left",
+            va="center",
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        )
     axes.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.1) if geographic else 1)
     figure.colorbar(dots, label="variance that remains", shrink=0.8)
     return figure
 
 
 def _grid(x: Matrix, y: Matrix) -> Matrix:
-    margin = 0.05 * max(np.ptp(x), np.ptp(y), 1e-9)
+    margin = 0.05 * max(float(np.ptp(x)), float(np.ptp(y)), 1e-9)
     return np.stack(np.meshgrid(*(np.linspace(v.min() - margin, v.max() + margin, 200) for v in (x, y))), axis=-1)
 
 
@@ -111,7 +119,8 @@ def bound_gaps(table: Any) -> Figure:
     if not len(solved):
         raise InputError("Every cell of the table failed, so there is nothing to plot. See its error column.")
     figure, axes = _axes("How far each bound lies above the best subset", "number chosen, s", "gap")
-    lines, names = [], []
+    lines: list[Any] = []
+    names = []
     for (name, backend), rows in solved.groupby(["bound", "backend"], sort=False):
         lines += axes.plot(rows["s"], rows["gap"], marker="osD^vP"[len(lines) % 6], markersize=4)
         names.append(for_plot(f"{name} ({backend})" if solved["backend"].nunique() > 1 else name))

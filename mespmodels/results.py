@@ -73,7 +73,9 @@ class Result:
             return f"Proved optimal: no subset of {self.problem.s} is better by more than 1e-6.{ranks}"
         opening = f"{_STOPS[self.status]} before a proof." if self.status in _STOPS else "The gap asked for was met."
         if not self.indices:
-            return f"{opening} No feasible subset was found; if there is one, its value is at most {self.upper_bound:.6f}."
+            return (
+                f"{opening} No feasible subset was found; if there is one, its value is at most {self.upper_bound:.6f}."
+            )
         if self.gap > 700:
             return f"{opening} This is the best subset found; there is no useful bound yet."
         each = 100 * math.expm1(self.gap / (2 * self.problem.s))
@@ -118,7 +120,20 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """In the types of strict JSON: a number that is not finite is None."""
-        names = ("status", "indices", "selected", "value", "upper_bound", "gap", "nodes", "seconds", "entropy", "contributions", "method", "notes")
+        names = (
+            "status",
+            "indices",
+            "selected",
+            "value",
+            "upper_bound",
+            "gap",
+            "nodes",
+            "seconds",
+            "entropy",
+            "contributions",
+            "method",
+            "notes",
+        )
         extras = {"s": self.problem.s, "top": [entry._asdict() for entry in self.top]}
         return dict(jsonable({name: getattr(self, name) for name in names} | extras))
 

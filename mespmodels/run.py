@@ -81,7 +81,11 @@ class Run:
             stored.require_match(path, self._fingerprint, job.strategy.gap, job.top, job.strategy.proving)
             for subset in stored.subsets:
                 search.offer(np.array(subset))
-            search.closed_bound, self._earlier_nodes, self._earlier_seconds = stored.closed_bound, stored.nodes, stored.seconds
+            search.closed_bound, self._earlier_nodes, self._earlier_seconds = (
+                stored.closed_bound,
+                stored.nodes,
+                stored.seconds,
+            )
         if self._arranged.certificate:
             self._journal = Journal(self._arranged.certificate, path, (stored.journal_bytes or 0) if stored else 0)
             self._cleanup.callback(self._journal.close)
@@ -141,7 +145,9 @@ class Run:
                 raise OSError(0, self._journal.failure)
             open_nodes = [*search.frontier, *self._lent()]
             settled = float(search.closed_bound)
-            Checkpoint(self._fingerprint, job.strategy.gap, job.top, subsets, settled, *effort, journal_bytes, open_nodes).save(path)
+            Checkpoint(
+                self._fingerprint, job.strategy.gap, job.top, subsets, settled, *effort, journal_bytes, open_nodes
+            ).save(path)
         except OSError as error:
             self._note(f"The checkpoint {path} could not be written ({error.strerror}); any earlier one is whole.")
         self._saved_at = self._limits.elapsed
@@ -167,7 +173,9 @@ class Run:
         else:
             shortfall = search.closed_bound - search.incumbents.ranked[-1][0]
             status = "optimal" if max(now.gap, shortfall) <= tolerances.OPTIMAL_GAP else "gap_limit"
-        top = tuple(Ranked(value, subset, tuple(labels[i] for i in subset)) for value, subset in search.incumbents.ranked)
+        top = tuple(
+            Ranked(value, subset, tuple(labels[i] for i in subset)) for value, subset in search.incumbents.ranked
+        )
         best = top[0] if top else Ranked(-np.inf, (), ())
         return Result(
             status, best.indices, best.selected, best.value, now.upper_bound, now.gap, now.nodes, now.seconds,

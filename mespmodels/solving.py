@@ -6,7 +6,6 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
-
 from mespmodels.config import Config
 from mespmodels.display import live_progress
 from mespmodels.files import writable
@@ -58,7 +57,9 @@ def solve(
     settings = Config.load(config)
     names = settings.get("search", "bound", bound)
     method = settings.method(names, backend)
-    strategy = Strategy(() if names == ("auto",) else names, method, settings.get("search", "gap", gap), certificate is not None)
+    strategy = Strategy(
+        () if names == ("auto",) else names, method, settings.get("search", "gap", gap), certificate is not None
+    )
     if strategy.proving:
         checker_data(problem)  # refuses the kinds that no checker covers
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
@@ -80,7 +81,11 @@ def solve(
         settings.get("search", "checkpoint_every", checkpoint_every),
         None if certificate is None else writable(certificate, "certificate"),
     )
-    if checkpoint is not None and certificate is not None and os.path.abspath(checkpoint) == os.path.abspath(certificate):
+    if (
+        checkpoint is not None
+        and certificate is not None
+        and os.path.abspath(checkpoint) == os.path.abspath(certificate)
+    ):
         raise InputError("The checkpoint and the certificate are the same file. Give each its own.")
     hints = [] if start is None else [problem.labels.positions(start, "start")]
     with ExitStack() as stack:

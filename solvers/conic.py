@@ -26,9 +26,12 @@ class Conic(Backend):
         self.description = f"{solver} through cvxpy"
 
     def available(self) -> bool:
+        return self._installed() and self._has_cones()
+
+    def _installed(self) -> bool:
         import cvxpy as cp
 
-        return self.solver in cp.installed_solvers() and self._has_cones()
+        return self.solver in cp.installed_solvers()
 
     def _has_cones(self) -> bool:
         from cvxpy.constraints import ExpCone
@@ -38,7 +41,7 @@ class Conic(Backend):
         return ExpCone in cones and any("PSD" in cone.__name__ for cone in cones)
 
     def objection(self, formulation: Formulation) -> str | None:
-        if type(self) is Conic and not self._has_cones():
+        if type(self) is Conic and self._installed() and not self._has_cones():
             return "it lacks the semidefinite and exponential cones"
         return super().objection(formulation)
 
@@ -118,7 +121,7 @@ class SCS(Conic):
         return 0.1 + 1e-6 * sum(float(order) ** 3 for order in formulation.cone_orders())
 
     def settings(self, request: Request) -> dict[str, Any]:
-        accuracy = max(request.tolerance / 100, 1e-10)
+        accuracy = max(request.tolerance / 10, 1e-10)
         seconds = request.seconds_left()
         limit = {"time_limit_secs": max(seconds, 1e-3)} if seconds < np.inf else {}
         return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 10_000, **limit}

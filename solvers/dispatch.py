@@ -101,7 +101,9 @@ class Dispatcher:
             backend = self.backend
             try:
                 with np.errstate(all="ignore"):
-                    point = backend.solve(self.formulation, replace(request, options=self.options.get(backend.name, {})))
+                    point = backend.solve(
+                        self.formulation, replace(request, options=self.options.get(backend.name, {}))
+                    )
                 if backend.name not in ("native", "admm"):
                     point = replace(point, multipliers=None)
                 return certify(self.formulation, point, exact_prices=exact_prices)

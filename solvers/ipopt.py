@@ -82,6 +82,12 @@ class Ipopt(Backend):
         model = formulation.pyomo_model()
         A, least, most = pyomo_model.linear_rows(model, pyomo_model.active_constraints(model))
         lower, upper = pyomo_model.limits(model)
+        # A row on one variable becomes its bound: as a row, x = 0 would leave Ipopt no interior.
+        single = np.diff(A.indptr) == 1
+        for row in np.flatnonzero(single):
+            j, ends = A.indices[A.indptr[row]], np.sort([least[row], most[row]] / A.data[A.indptr[row]])
+            lower[j], upper[j] = np.clip(ends, lower[j], upper[j])
+        A, least, most = A[~single], least[~single], most[~single]
         grey_box = model.relaxation.get_external_model()
         callbacks = _Callbacks(grey_box, A, request)
         problem = cyipopt.Problem(len(lower), len(least), callbacks, lower, upper, least, most)

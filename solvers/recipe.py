@@ -139,7 +139,9 @@ class Method:
         if not self.quick_scale or self.backend == "auto":
             return best_scale(dispatcher, request), dispatcher
         guide = Dispatcher(formulation)
-        if guide.backend is dispatcher.backend or not (len(formulation.log_scale) or len(formulation.levels_at(formulation.start()))):
+        if guide.backend is dispatcher.backend or not (
+            len(formulation.log_scale) or len(formulation.levels_at(formulation.start()))
+        ):
             return best_scale(dispatcher, request), dispatcher
         try:
             formulation.levels = formulation.levels_at(best_scale(guide, request).point.x)

@@ -17,7 +17,7 @@ from mespmodels.solvers.base import Request
 from mespmodels.solvers.certify import Certified
 from mespmodels.solvers.dispatch import Dispatcher
 
-COARSE_TOLERANCE = 2e-3
+COARSE_TOLERANCE = 1e-4
 MOST_SOLVES = 400
 SCALE_SLOPE = 1e-3  # the bound's error is about its square
 
@@ -76,7 +76,14 @@ def _descend(dispatcher: Dispatcher, request: Request) -> Certified:
 
     options = {"gtol": SCALE_SLOPE if single else 2e-5, "ftol": 1e-11, "maxcor": 30, "maxls": 8}
     with suppress(_Enough):
-        minimize(bound, formulation.log_scale, jac=True, method="L-BFGS-B", bounds=formulation.scale_limits(), options=options)
+        minimize(
+            bound,
+            formulation.log_scale,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=formulation.scale_limits(),
+            options=options,
+        )
     _, log_scale, found = min(tried, key=lambda entry: entry[0])
     formulation.rescale(log_scale)
     if not coarse and not len(formulation.region.b):

@@ -34,7 +34,9 @@ def _set(counts: list[int]) -> None:
 def one_blas_thread() -> Iterator[None]:
     """The setting is global, so the caller's comes back only when the last solve in any thread ends."""
     with _lock:
-        _callers_counts.append(_callers_counts[0] if _callers_counts else [lib.get_num_threads() for lib in _libraries()])
+        _callers_counts.append(
+            _callers_counts[0] if _callers_counts else [lib.get_num_threads() for lib in _libraries()]
+        )
         _set([1] * len(_libraries()))
     try:
         yield

@@ -202,7 +202,10 @@ def check_result(problem, result, best=None, finished=True):
     assert result.upper_bound >= best - 1e-8, (result, best)
     if result.indices:
         assert result.indices in set(feasible_subsets(problem))
-        assert abs(result.value - true_value(problem, result.indices)) < 1e-7, (result, true_value(problem, result.indices))
+        assert abs(result.value - true_value(problem, result.indices)) < 1e-7, (
+            result,
+            true_value(problem, result.indices),
+        )
     if finished:
         assert result.status == ("optimal" if best > -np.inf else "infeasible"), (result, best)
     if result.status == "optimal":

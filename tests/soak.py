@@ -20,7 +20,18 @@ from mespmodels.solvers import dispatch
 from mespmodels.solvers.engines import portfolio
 
 ENGINES = ["auto", "linx", "ddfact", "ddfact-aug", "pivot"]
-MODELS = ["linx", "ddfact", "dfact", "ddfact-aug", "dfact-aug", "spectral", "diagonal", "tridiagonal", "linx+ddfact", "bqp"]
+MODELS = [
+    "linx",
+    "ddfact",
+    "dfact",
+    "ddfact-aug",
+    "dfact-aug",
+    "spectral",
+    "diagonal",
+    "tridiagonal",
+    "linx+ddfact",
+    "bqp",
+]
 KINDS = {
     "MESP": (ENGINES, MODELS),
     "Clustering": (ENGINES, MODELS),
@@ -29,7 +40,14 @@ KINDS = {
     "RemoteSampling": (["auto"], ["remote"]),
 }
 # Badly scaled data can keep a solver busy for long, and an early stop must be valid anyway.
-BRIEF = {"solvers": {"scs": {"max_iters": 300}, "admm": {"max_iterations": 100}, "ipopt": {"max_iter": 40}, "clarabel": {"max_iter": 40}}}
+BRIEF = {
+    "solvers": {
+        "scs": {"max_iters": 300},
+        "admm": {"max_iterations": 100},
+        "ipopt": {"max_iter": 40},
+        "clarabel": {"max_iter": 40},
+    }
+}
 
 
 def trial(seed):
@@ -45,12 +63,17 @@ def trial(seed):
         raise AssertionError("infinite information went unnoticed")
 
     # The opening pivot search would settle every problem this small before the other engines are tried.
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(portfolio, "OPENING_PIVOT_WORK", rng.choice([0, 0.015])):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(portfolio, "OPENING_PIVOT_WORK", rng.choice([0, 0.015])),
+    ):
         for bound in engines:
             provable = kind not in ("GMESP", "RemoteSampling") and bound != "natural"
             proof = Path(folder, "proof") if provable and rng.random() < 0.3 else None
             limit = int(rng.integers(0, 6)) if rng.random() < 0.2 else None
-            result = mm.solve(problem, bound=bound, heuristics=bool(rng.random() < 0.3), node_limit=limit, certificate=proof)
+            result = mm.solve(
+                problem, bound=bound, heuristics=bool(rng.random() < 0.3), node_limit=limit, certificate=proof
+            )
             check_result(problem, result, best, finished=limit is None)
             assert proof is None or (verdict := mm.verify(problem, proof)), verdict.message
 

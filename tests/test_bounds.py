@@ -31,7 +31,11 @@ FEW_ITERATIONS = {
 def example(constrained=True, seed=0, n=10):
     rng = np.random.default_rng(seed)
     A = rng.integers(0, 4, (2, n))
-    rows = {"include": [1], "exclude": [4], "A": A, "b": A[:, [1, 0, 2, 3, 5][: n // 2]].sum(axis=1) + 0.5} if constrained else {}
+    rows = (
+        {"include": [1], "exclude": [4], "A": A, "b": A[:, [1, 0, 2, 3, 5][: n // 2]].sum(axis=1) + 0.5}
+        if constrained
+        else {}
+    )
     return mm.MESP(wishart(rng, n), n // 2, **rows)
 
 
@@ -106,7 +110,11 @@ def test_any_point_at_all_gives_a_valid_majorant(name, rng):
     problem = example(constrained=False)
     formulation, subsets = mm.formulate(problem, name).formulation, enumerate_subsets(problem)
     for _ in range(20):
-        extras = {"X": wishart(rng, 10) / 30, "slack": wishart(rng, 10) - wishart(rng, 10), "Theta": wishart(rng, 10) / 50}
+        extras = {
+            "X": wishart(rng, 10) / 30,
+            "slack": wishart(rng, 10) - wishart(rng, 10),
+            "Theta": wishart(rng, 10) / 50,
+        }
         x = rng.normal(0.5, 1, 10) * (rng.random(10) < 0.7)
         majorant = certify(formulation, Point(x, extras=extras)).majorant
         assert all(majorant.constant + majorant.scores[list(subset)].sum() >= value - 1e-9 for value, subset in subsets)
@@ -132,7 +140,9 @@ class TestTheorems:
         problem = example(constrained=False, seed=seed)
         plain = mm.bound(problem, "ddfact")
         assert mm.bound(problem, "ddfact", scaling=37.0).value == pytest.approx(plain.value, abs=1e-5)
-        assert mm.bound(mm.MESP(37 * problem.C, 5), "ddfact").value - 5 * np.log(37) == pytest.approx(plain.value, abs=1e-5)
+        assert mm.bound(mm.MESP(37 * problem.C, 5), "ddfact").value - 5 * np.log(37) == pytest.approx(
+            plain.value, abs=1e-5
+        )
         values, vectors = np.linalg.eigh(problem.C)
         for F in (np.linalg.cholesky(problem.C), vectors * np.sqrt(values) @ vectors.T):
             spectrum = np.linalg.eigvalsh(F.T @ np.diag(plain.x) @ F)[::-1]
@@ -141,7 +151,9 @@ class TestTheorems:
 
     def test_linx_is_invariant_under_complementing(self, seed):
         problem = example(seed=seed)
-        assert mm.bound(problem, "linx", complement=True).value == pytest.approx(mm.bound(problem, "linx").value, abs=1e-5)
+        assert mm.bound(problem, "linx", complement=True).value == pytest.approx(
+            mm.bound(problem, "linx").value, abs=1e-5
+        )
 
     def test_augmented_is_at_most_plain_which_is_at_most_spectral(self, seed):
         for problem in (example(False, seed), mm.GMESP(example(False, seed).C, 5, 3)):
@@ -161,7 +173,9 @@ class TestTheorems:
     def test_bounds_are_convex_in_the_log_of_the_scale(self, seed, name):
         problem, rng = example(False, seed, n=8), np.random.default_rng(seed)
         for ends in (rng.normal(-2, 1.5, (2, 1)), rng.normal(-1, 0.5, (2, 8))):
-            first, second, middle = (mm.bound(problem, name, scaling=np.exp(logs)).value for logs in (*ends, ends.mean(axis=0)))
+            first, second, middle = (
+                mm.bound(problem, name, scaling=np.exp(logs)).value for logs in (*ends, ends.mean(axis=0))
+            )
             assert_dominates(middle, (first + second) / 2)
 
     def test_fixing_keeps_every_optimum(self, seed):
@@ -187,7 +201,7 @@ class TestTheorems:
 
 
 def test_a_mix_can_beat_all_its_parts():
-    problem = example(constrained=False, n=8)
+    problem = mm.MESP(field(np.random.default_rng(0), 8), 4)
     for names in (["ddfact", "ddfact-comp"], ["bqp", "bqp-comp"]):
         mixed = mm.bound(problem, names)
         assert_valid(problem, mixed)
@@ -208,7 +222,9 @@ def test_masking_gains_an_amount_linear_in_n():
     for copies in (1, 2, 4):
         C = block_diag(*[[[1, 0.95], [0.95, 1]], [[1, 0.3], [0.3, 1]]] * copies)
         problem = mm.MESP(C, 2 * copies)
-        gains.append((mm.bound(problem, "linx").value - mm.bound(problem, "linx", mask=np.eye(4 * copies)).value) / copies)
+        gains.append(
+            (mm.bound(problem, "linx").value - mm.bound(problem, "linx", mask=np.eye(4 * copies)).value) / copies
+        )
     assert gains[0] > 0.01
     assert gains == pytest.approx([gains[0]] * 3, abs=1e-5)
 

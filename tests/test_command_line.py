@@ -30,7 +30,11 @@ def frame(rng):
 def test_solve_prints_the_fields_of_the_result(frame, mesp_json, mesp):
     expected = mm.solve(mm.MESP(frame, 3, include="b", exclude=[0]))
     answer = mesp_json("solve", "C.csv", "-s", 3, "--include", "b", "--exclude", "0", "--top", 2)
-    assert (answer["status"], tuple(answer["selected"]), tuple(answer["indices"])) == ("optimal", expected.selected, expected.indices)
+    assert (answer["status"], tuple(answer["selected"]), tuple(answer["indices"])) == (
+        "optimal",
+        expected.selected,
+        expected.indices,
+    )
     assert {"value", "upper_bound", "gap", "nodes", "seconds"} <= answer.keys()
     assert len(answer["top"]) == 2
     status, out, err = mesp("solve", "C.csv", "-s", 3)
@@ -61,9 +65,13 @@ def test_each_kind_of_problem(frame, mesp_json, rng):
     for flags, problem in cases:
         expected = mm.solve(problem)
         assert mesp_json("solve", *flags.split(), "-s", 3)["value"] == pytest.approx(expected.value)
-        assert mesp_json("evaluate", *flags.split(), "--subset", ",".join(expected.selected))["value"] == pytest.approx(expected.value)
+        assert mesp_json("evaluate", *flags.split(), "--subset", ",".join(expected.selected))["value"] == pytest.approx(
+            expected.value
+        )
         assert mesp_json("bound", *flags.split(), "-s", 3)["value"] >= expected.value
-        assert all(cell["gap"] > -1e-9 for cell in mesp_json("compare", *flags.split(), "-s", "3:4") if cell["gap"] is not None)
+        assert all(
+            cell["gap"] > -1e-9 for cell in mesp_json("compare", *flags.split(), "-s", "3:4") if cell["gap"] is not None
+        )
 
 
 def test_a_network_with_costs_groups_and_spacing(mesp_json):
@@ -72,7 +80,8 @@ def test_a_network_with_costs_groups_and_spacing(mesp_json):
     cost, side = 1 + stations["y"] / 20, np.where(stations["x"] < 60, "west", "east")
     cost.rename("cost").to_csv("costs.csv")
     pd.Series(side, stations.index, name="group").to_csv("groups.csv")
-    flags = "-s 5 --range 40 --costs costs.csv --budget 11 --groups groups.csv --at-least west=3 --at-most 4 --min-distance 25"
+    flags = "-s 5 --range 40 --costs costs.csv --budget 11 --groups groups.csv"
+    flags += " --at-least west=3 --at-most 4 --min-distance 25"
     chosen = mesp_json("solve", "stations.csv", *flags.split(), "--plot", "map.png", "--csv", "chosen.csv")["selected"]
     points = stations.loc[chosen].to_numpy()
     assert cost[chosen].sum() <= 11
@@ -86,14 +95,19 @@ def test_ranges_and_plots(frame, mesp_json, mesp):
     assert [answer["s"] for answer in mesp_json("solve", "C.csv", "-s", "2:6:2", "--plot", "sizes.svg")] == [2, 4, 6]
     assert "gain" in mesp("solve", "C.csv", "-s", "2:4")[1]
     assert mesp("solve", "C.csv", "-s", 4, "--plot", "history.svg")[0] == 0
-    status, out, _ = mesp("compare", "C.csv", "-s", "2:4", "--bound", "linx+ddfact,bqp", "--backend", "native", "--plot", "gaps.svg")
+    status, out, _ = mesp(
+        "compare", "C.csv", "-s", "2:4", "--bound", "linx+ddfact,bqp", "--backend", "native", "--plot", "gaps.svg"
+    )
     assert (status, out.count("cannot solve bqp")) == (0, 3)
     assert all("<svg" in Path(name).read_text() for name in ("sizes.svg", "history.svg", "gaps.svg"))
 
 
 def test_bound_and_backends(frame, mesp_json):
     answer = mesp_json("bound", "C.csv", "-s", 3, "--bound", "ddfact", "--backend", "scs", "--complement")
-    assert (answer["backend"], answer["value"]) == ("scs", pytest.approx(mm.bound(mm.MESP(frame, 3), "ddfact-comp").value, abs=1e-4))
+    assert (answer["backend"], answer["value"]) == (
+        "scs",
+        pytest.approx(mm.bound(mm.MESP(frame, 3), "ddfact-comp").value, abs=1e-4),
+    )
     listed = {row["name"]: row["bounds"] for row in mesp_json("backends")}
     assert "bqp" in listed["admm"]
     assert "bqp" not in listed["native"]
@@ -163,7 +177,9 @@ def test_standard_input_and_the_live_display(rng):
     text = "\n".join(" ".join(map(str, row)) for row in field(rng, 80))
     command = [sys.executable, "-m", "mespmodels", "solve", "-", "-s", "35", "--node-limit", "300", "--json"]
     screen, terminal = pty.openpty()
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as process:
         os.close(terminal)
         process.stdin.write(text.encode())
         process.stdin.close()
@@ -179,8 +195,11 @@ def test_standard_input_and_the_live_display(rng):
 
 def test_heavy_packages_load_only_when_used(frame):
     def loaded(*arguments):
-        script = f"import sys\nfrom mespmodels.cli import main\ntry: main({list(arguments)})\nfinally: print(*sys.modules, file=sys.stderr)"
-        return set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr.split())
+        script = "import sys\nfrom mespmodels.cli import main\n"
+        script += f"try: main({list(arguments)})\nfinally: print(*sys.modules, file=sys.stderr)"
+        return set(
+            subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr.split()
+        )
 
     assert not loaded("--help") & {"numpy", "cvxpy", "pyomo", "numba", "matplotlib", "pandas"}
     assert not loaded("solve", "C.csv", "-s", "3") & {"cvxpy", "pyomo", "matplotlib"}

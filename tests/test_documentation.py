@@ -34,10 +34,19 @@ def test_examples_run_and_links_resolve(page, mesp, monkeypatch):
 
 
 def test_the_table_of_back_ends_is_true():
-    rows = re.findall(r"^\| `([a-z-]+)` \|[^|]*\|(.*)\|$", (ROOT / "docs" / "formulations.md").read_text(), re.MULTILINE)
-    stated = {name: [cell.strip() == "yes" for cell in cells.split("|")] for name, cells in rows if name in registry.formulations()}
+    rows = re.findall(
+        r"^\| `([a-z-]+)` \|[^|]*\|(.*)\|$", (ROOT / "docs" / "formulations.md").read_text(), re.MULTILINE
+    )
+    stated = {
+        name: [cell.strip() == "yes" for cell in cells.split("|")]
+        for name, cells in rows
+        if name in registry.formulations()
+    }
     backends = [dispatch.lookup(name) for name in ("native", "admm", "ipopt", "scs")]
-    assert stated == {name: [not kind.offers().isdisjoint(b.needs) for b in backends] for name, kind in registry.formulations().items()}
+    assert stated == {
+        name: [not kind.offers().isdisjoint(b.needs) for b in backends]
+        for name, kind in registry.formulations().items()
+    }
 
 
 def test_the_network_designers_script(capsys):

@@ -62,7 +62,16 @@ def test_every_form_of_graph_is_the_same_graph(rng):
     names, graph = list("abcdefg"), nx.gnp_random_graph(7, 0.6, seed=1)
     adjacency, named = nx.to_numpy_array(graph), nx.relabel_nodes(graph, dict(enumerate("abcdefg")))
     frame = pd.DataFrame(adjacency, index=names, columns=names).iloc[::-1]
-    forms = [graph, named, list(named.edges), np.array(graph.edges), adjacency, adjacency.tolist(), sparse.csr_array(adjacency), frame]
+    forms = [
+        graph,
+        named,
+        list(named.edges),
+        np.array(graph.edges),
+        adjacency,
+        adjacency.tolist(),
+        sparse.csr_array(adjacency),
+        frame,
+    ]
     for edges in forms:
         assert (mm.Clustering(np.eye(7), 2, edges, labels=names).adjacency == adjacency).all()
     with pytest.raises(mm.InputError, match="not symmetric"):
@@ -75,7 +84,10 @@ def test_zeros_on_non_edges_tighten_bqp(rng):
     lifted = [mm.bound(problem, "bqp", backend=backend) for backend in ("admm", "clarabel")]
     mm.testing.assert_valid(problem, lifted[0])
     assert lifted[0].value == pytest.approx(lifted[1].value, abs=1e-4)
-    assert lifted[0].value < mm.bound(mm.MESP(C, 3, A=problem.instance.region.A, b=problem.instance.region.b), "bqp").value - 1e-4
+    assert (
+        lifted[0].value
+        < mm.bound(mm.MESP(C, 3, A=problem.instance.region.A, b=problem.instance.region.b), "bqp").value - 1e-4
+    )
     check_result(problem, mm.solve(problem, bound="bqp", heuristics=False))
 
 
@@ -111,7 +123,9 @@ def test_a_long_candidate_list_needs_no_square_matrix(rng):
     assert 0 <= result.gap < 1
 
 
-@pytest.mark.parametrize("name", ["complement", "to_data_fusion", "to_doptimal", "singular", "no prior", "semidefinite", "definite"])
+@pytest.mark.parametrize(
+    "name", ["complement", "to_data_fusion", "to_doptimal", "singular", "no prior", "semidefinite", "definite"]
+)
 def test_reductions_carry_subsets_values_and_constraints(name, rng):
     options = {"labels": list("abcdefgh"), "include": "b", "exclude": "c", "A": [1, 2, 3, 4, 5, 6, 7, 8], "b": 18}
     if name in ("no prior", "semidefinite", "definite"):
@@ -159,12 +173,17 @@ def test_dynamic_programming_agrees_with_enumeration(shape, form):
         check_result(problem, result)
         assert "dynamic programming" in result.method
         assert result.nodes == 1 or result.status == "infeasible"
-        assert [entry.value for entry in mm.solve(problem, top=3).top] == pytest.approx(ranked_values(problem)[:3], abs=1e-6)
+        assert [entry.value for entry in mm.solve(problem, top=3).top] == pytest.approx(
+            ranked_values(problem)[:3], abs=1e-6
+        )
 
 
 def test_a_long_path_and_its_inverse_agree(rng):
     C = forest(rng, range(-1, 999))
-    direct, inverse = mm.solve(mm.MESP(C, 700), heuristics=False), mm.solve(mm.MESP(np.linalg.inv(C), 300), heuristics=False)
+    direct, inverse = (
+        mm.solve(mm.MESP(C, 700), heuristics=False),
+        mm.solve(mm.MESP(np.linalg.inv(C), 300), heuristics=False),
+    )
     assert (direct.status, inverse.status, direct.nodes, inverse.nodes) == ("optimal", "optimal", 1, 1)
     assert inverse.value == pytest.approx(direct.value - np.linalg.slogdet(C)[1], abs=1e-6)
 
@@ -172,7 +191,11 @@ def test_a_long_path_and_its_inverse_agree(rng):
 def test_what_the_recursion_cannot_do_goes_to_branch_and_bound(rng, monkeypatch):
     path = forest(rng, SHAPES["path"])
     nearly = np.linalg.inv(path + 1e-5 * wishart(rng, 11))
-    for problem in (mm.MESP(forest(rng, [-1] + [0] * 10), 5), mm.MESP(path, 5, A=np.arange(11), b=20), mm.MESP(nearly, 5)):
+    for problem in (
+        mm.MESP(forest(rng, [-1] + [0] * 10), 5),
+        mm.MESP(path, 5, A=np.arange(11), b=20),
+        mm.MESP(nearly, 5),
+    ):
         check_result(problem, result := mm.solve(problem, heuristics=False))
         assert "branch and bound" in result.method
     monkeypatch.setattr(paths, "MOST_CANDIDATES", 1)

@@ -45,7 +45,19 @@ def short_units(monkeypatch):
 
 def command(problem, *flags):
     np.save("C.npy", problem.C)
-    return [sys.executable, "-m", "mespmodels", "solve", "C.npy", "-s", str(problem.s), "--bound", "linx", "--json", *flags]
+    return [
+        sys.executable,
+        "-m",
+        "mespmodels",
+        "solve",
+        "C.npy",
+        "-s",
+        str(problem.s),
+        "--bound",
+        "linx",
+        "--json",
+        *flags,
+    ]
 
 
 def wait_until(condition, seconds=120):
@@ -177,15 +189,26 @@ def test_a_broken_executor_leaves_the_search_to_this_process(problem, best, shor
 
 def test_a_script_needs_no_main_guard(problem):
     np.save("C.npy", problem.C)
-    script = "import numpy, mespmodels as mm\nprint([r.status for r in mm.sweep(mm.MESP(numpy.load('C.npy'), 3), [3, 4], workers=2)])"
+    script = "import numpy, mespmodels as mm\n"
+    script += "print([r.status for r in mm.sweep(mm.MESP(numpy.load('C.npy'), 3), [3, 4], workers=2)])"
     Path("script.py").write_text(script)
-    assert subprocess.run([sys.executable, "script.py"], check=True, capture_output=True).stdout == b"['optimal', 'optimal']\n"
+    assert (
+        subprocess.run([sys.executable, "script.py"], check=True, capture_output=True).stdout
+        == b"['optimal', 'optimal']\n"
+    )
 
 
 def test_dask_runs_searches_sweeps_and_tables_and_survives_a_death(problem, best, short_units, mesp_json):
     distributed = pytest.importorskip("distributed")
-    quiet = {"dashboard_address": None, "host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster, distributed.Client(cluster) as client:
+    quiet = {
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **quiet) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_one(now):
@@ -199,6 +222,10 @@ def test_dask_runs_searches_sweeps_and_tables_and_survives_a_death(problem, best
         assert not result.notes
         assert mm.verify(problem, "proof")
         small = problem.with_size(3)
-        assert [r.indices for r in mm.sweep(small, [3, 4], executor=client)] == [r.indices for r in mm.sweep(small, [3, 4])]
-        assert list(mm.compare(small, "linx,ddfact", executor=client)["value"]) == pytest.approx(list(mm.compare(small, "linx,ddfact")["value"]))
+        assert [r.indices for r in mm.sweep(small, [3, 4], executor=client)] == [
+            r.indices for r in mm.sweep(small, [3, 4])
+        ]
+        assert list(mm.compare(small, "linx,ddfact", executor=client)["value"]) == pytest.approx(
+            list(mm.compare(small, "linx,ddfact")["value"])
+        )
         assert mesp_json(*command(small, "--scheduler", cluster.scheduler_address)[3:])["status"] == "optimal"

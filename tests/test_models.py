@@ -32,7 +32,9 @@ def private_registries(monkeypatch):
     monkeypatch.setattr(registry, "_registered", registry.formulations())
 
 
-@pytest.mark.parametrize("name", ["linx", "bqp", "ddfact", "dfact", "ddfact-aug", "ddfact-comp", "linx+ddfact", "diagonal"])
+@pytest.mark.parametrize(
+    "name", ["linx", "bqp", "ddfact", "dfact", "ddfact-aug", "ddfact-comp", "linx+ddfact", "diagonal"]
+)
 def test_the_cvxpy_model_is_the_bound_and_is_what_gets_solved(problem, name):
     model = mm.formulate(problem, name)
     conic = model.to_cvxpy()
@@ -128,7 +130,11 @@ def test_arguments_beat_the_environment_which_beats_the_file(problem, monkeypatc
     Path("pyproject.toml").write_text('[tool.mespmodels.backends]\nlinx = "admm"\n')
     assert (backend(), mm.bound(problem, "ddfact").backend) == ("admm", "native")
     Path("mesp.toml").write_text('version = 1\n[backends]\nlinx = "scs"\n[search]\nnode_limit = 0\n')
-    assert (backend(), mm.solve(problem).status, mm.solve(problem, node_limit=99).status) == ("scs", "node_limit", "optimal")
+    assert (backend(), mm.solve(problem).status, mm.solve(problem, node_limit=99).status) == (
+        "scs",
+        "node_limit",
+        "optimal",
+    )
     monkeypatch.setenv("MESP_BACKEND", "ipopt")
     monkeypatch.setenv("MESP_NODE_LIMIT", "500")
     assert (backend(), mm.solve(problem).status) == ("ipopt", "optimal")
@@ -184,7 +190,7 @@ def test_an_installed_plugin_works_on_the_command_line(problem, tmp_path):
     np.save("C.npy", problem.C)
 
     def mesp(*arguments):
-        command, environment = [sys.executable, "-m", "mespmodels", *arguments], os.environ | {"PYTHONPATH": "site"}
+        command, environment = ([sys.executable, "-m", "mespmodels", *arguments], os.environ | {"PYTHONPATH": "site"})
         return subprocess.run(command, check=True, capture_output=True, text=True, env=environment).stdout
 
     chosen = "C.npy", "-s", "4", "--bound", "trace", "--backend", "slsqp"

@@ -64,7 +64,16 @@ def test_bad_input_is_named(C, s, options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"time_limit": -1}, {"time_limit": np.nan}, {"node_limit": 1.5}, {"gap": "x"}, {"workers": 0}, {"bound": "lynx"}, {"backend": "sc"}, {"top": 0}],
+    [
+        {"time_limit": -1},
+        {"time_limit": np.nan},
+        {"node_limit": 1.5},
+        {"gap": "x"},
+        {"workers": 0},
+        {"bound": "lynx"},
+        {"backend": "sc"},
+        {"top": 0},
+    ],
 )
 def test_bad_settings_are_refused(options):
     with pytest.raises(mm.InputError):
@@ -134,7 +143,10 @@ def test_helpers_mean_what_they_say(rng):
         (constraints.exactly(2, [0, 1, 2]), lambda S: sum(i < 3 for i in S) == 2),
         (constraints.equal(np.arange(10), 11), lambda S: sum(S) == 11),
         (constraints.linear(pd.DataFrame({"j": [-1], "a": [1]}), [-1]), lambda S: 9 in S and 0 not in S),
-        (constraints.min_distance(points, 0.35), lambda S: all(np.hypot(*(points[i] - points[j])) >= 0.35 for i, j in itertools.combinations(S, 2))),
+        (
+            constraints.min_distance(points, 0.35),
+            lambda S: all(np.hypot(*(points[i] - points[j])) >= 0.35 for i, j in itertools.combinations(S, 2)),
+        ),
     ]
     for constraint, holds in meanings:
         problem = mm.MESP(C, 4, labels=names, constraints=constraint)
@@ -146,7 +158,10 @@ def test_helpers_mean_what_they_say(rng):
 
 def test_geographic_distances_are_kilometres():
     places = [[0, 0], [0, 1], [0, 3]]
-    feasible = [mm.MESP(C3, 2, constraints=constraints.min_distance(places, km, geographic=True)).is_feasible([0, 1]) for km in (111, 112)]
+    feasible = [
+        mm.MESP(C3, 2, constraints=constraints.min_distance(places, km, geographic=True)).is_feasible([0, 1])
+        for km in (111, 112)
+    ]
     assert feasible == [True, False]
 
 
@@ -154,7 +169,11 @@ def test_infeasibility_is_proved_without_enumeration(rng):
     C, weights = wishart(rng, 60), rng.uniform(1, 2, 60)
     for rows in (
         [constraints.equal(2 * (np.arange(60) < 30), 15)],
-        [constraints.at_least(8, range(20)), constraints.at_least(8, range(20, 40)), constraints.at_least(8, range(40, 60))],
+        [
+            constraints.at_least(8, range(20)),
+            constraints.at_least(8, range(20, 40)),
+            constraints.at_least(8, range(40, 60)),
+        ],
         [constraints.budget(weights, 19)],
     ):
         result = mm.solve(mm.MESP(C, 20, constraints=rows), node_limit=5)

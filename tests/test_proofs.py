@@ -35,7 +35,11 @@ def test_proofs_of_random_problems_verify_and_cannot_be_lowered(kind, bound):
         check_result(problem, result, finished=limit is None)
         verdict = mm.verify(problem, "proof")
         assert verdict, verdict.message
-        assert (verdict.status, verdict.indices, verdict.upper_bound) == (result.status, result.indices, result.upper_bound)
+        assert (verdict.status, verdict.indices, verdict.upper_bound) == (
+            result.status,
+            result.indices,
+            result.upper_bound,
+        )
         if result.indices:
             claim, *steps = lines()
             false = {"status": "node_limit", "indices": [], "value": "-inf", "upper_bound": repr(result.value - 1e-5)}
@@ -85,12 +89,24 @@ def test_altered_claims_are_rejected(proved):
 
 def test_altered_steps_are_rejected(proved):
     steps = lines()
-    closing = [k for k, step in enumerate(steps) if step.get("kind") in ("hadamard", "factorization") and "fixed" not in step]
+    closing = [
+        k for k, step in enumerate(steps) if step.get("kind") in ("hadamard", "factorization") and "fixed" not in step
+    ]
     assert closing
     for k in closing[:5]:
         assert rejected(proved, steps[:k] + steps[k + 1 :])
-    spoiled = {"log_weights": base64.b64encode(np.linspace(-9, 9, 36).astype("<f4").tobytes()).decode(), "x": [1] + [0] * 17, "fixed": [[0, 0]]}
-    for change in (spoiled, {"multipliers": [np.nan] * len(steps[1]["rows"]), "fixed": [[0, 0]]}, {"branch": -1}, {"kind": "singular"}, {"kind": "propagation", "fixed": [[0, 0]]}):
+    spoiled = {
+        "log_weights": base64.b64encode(np.linspace(-9, 9, 36).astype("<f4").tobytes()).decode(),
+        "x": [1] + [0] * 17,
+        "fixed": [[0, 0]],
+    }
+    for change in (
+        spoiled,
+        {"multipliers": [np.nan] * len(steps[1]["rows"]), "fixed": [[0, 0]]},
+        {"branch": -1},
+        {"kind": "singular"},
+        {"kind": "propagation", "fixed": [[0, 0]]},
+    ):
         assert rejected(proved, [steps[0], steps[1] | change, *steps[2:]]), change
 
 
@@ -105,7 +121,11 @@ def test_damaged_files_are_rejected(proved):
 
 def test_what_cannot_be_proved_is_refused_before_the_solve(rng):
     C = wishart(rng, 6)
-    for problem, options in ((mm.GMESP(C, 3, 2), {}), (mm.RemoteSampling(C, 2, [0]), {}), (mm.MESP(C, 3), {"backend": "scs"})):
+    for problem, options in (
+        (mm.GMESP(C, 3, 2), {}),
+        (mm.RemoteSampling(C, 2, [0]), {}),
+        (mm.MESP(C, 3), {"backend": "scs"}),
+    ):
         with pytest.raises(mm.InputError, match="ertificate"):
             mm.solve(problem, certificate="proof", progress=pytest.fail, **options)
     assert not Path("proof").exists()

@@ -124,7 +124,9 @@ def test_observations(form):
 
 
 def test_the_summary_says_what_was_left_out_and_warns():
-    table = DATED.assign(month=1, flat=0.1, east=[-999, *READINGS["east"][1:]], west=[np.nan, np.nan, *READINGS["west"][2:]])
+    table = DATED.assign(
+        month=1, flat=0.1, east=[-999, *READINGS["east"][1:]], west=[np.nan, np.nan, *READINGS["west"][2:]]
+    )
     dataset = read(table.to_csv(index=False))
     assert "left out date (dates), month (calendar); 28 complete rows used, 2 dropped" in dataset.summary
     assert "Constant" in dataset.warnings[0]
@@ -213,7 +215,11 @@ def test_bad_files_are_named(content, options, message):
 
 
 def test_sizes_beyond_the_limits_are_refused_before_allocating(monkeypatch):
-    header = saved(lambda f: np.lib.format.write_array_header_1_0(f, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}))
+    header = saved(
+        lambda f: np.lib.format.write_array_header_1_0(
+            f, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        )
+    )
     market = "%%MatrixMarket matrix coordinate real general\n1000000 1000000 1\n1 1 1.0\n"
     for content in (header, market, "\n".join([",".join(["1.5"] * 30_000)] * 3)):
         with pytest.raises(mm.InputError, match="beyond the limit"):
@@ -237,13 +243,22 @@ def test_tables_keyed_by_label():
     def keyed(reader, text):
         return reader(io.StringIO(text), NAMES)
 
-    problem = mm.MESP(FRAME, 2, constraints=keyed(mm.io.read_constraints, "name,007,Zürich,sense,rhs\nr1,1,2,<=,2\nr2,1,,=,1\n"))
+    problem = mm.MESP(
+        FRAME, 2, constraints=keyed(mm.io.read_constraints, "name,007,Zürich,sense,rhs\nr1,1,2,<=,2\nr2,1,,=,1\n")
+    )
     assert (problem.A.toarray().tolist(), problem.b.tolist()) == ([[2, 0, 1], [0, 0, 1], [0, 0, -1]], [2, 1, -1])
     assert mm.MESP(FRAME, 2, constraints=keyed(mm.io.read_constraints, "1,2,3,4\n")).b.tolist() == [4]
     assert keyed(mm.io.read_costs, "station;cost\n007;1,5\nZürich;2\n") == {"007": 1.5, "Zürich": 2}
-    assert keyed(mm.io.read_groups, "007,east\nSt Gallen,east\nZürich,north\n") == {"east": ["007", "St Gallen"], "north": ["Zürich"]}
+    assert keyed(mm.io.read_groups, "007,east\nSt Gallen,east\nZürich,north\n") == {
+        "east": ["007", "St Gallen"],
+        "north": ["Zürich"],
+    }
     assert keyed(mm.io.read_graph, "from,to\n007,Zürich\nSt Gallen,007\n") == [("007", "Zürich"), ("St Gallen", "007")]
-    assert keyed(mm.io.read_graph, ",007,Zürich,St Gallen\n007,0,1,0\nZürich,1,0,0\nSt Gallen,0,0,0\n")[0].tolist() == [0, 0, 1]
+    assert keyed(mm.io.read_graph, ",007,Zürich,St Gallen\n007,0,1,0\nZürich,1,0,0\nSt Gallen,0,0,0\n")[0].tolist() == [
+        0,
+        0,
+        1,
+    ]
     with pytest.raises(mm.InputError, match="Did you mean 'Zürich'"):
         keyed(mm.io.read_costs, "station,cost\nZurich,1\n")
 
@@ -253,7 +268,9 @@ def test_datasets_are_fetched_checked_and_cached(tmp_path, monkeypatch):
     Path("data90.mat").write_bytes(BARE_FORMS["mat"])
     monkeypatch.setitem(mm.datasets.BENCHMARKS, "data63", pooch.file_hash("data63.mat"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with http.server.HTTPServer(("127.0.0.1", 0), partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+    with http.server.HTTPServer(
+        ("127.0.0.1", 0), partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    ) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         where = {"source": f"http://127.0.0.1:{server.server_port}", "cache": tmp_path / "cache"}
         assert (mm.datasets.load("data63", **where) == C).all()

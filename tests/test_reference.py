@@ -52,7 +52,10 @@ def test_constrained_bounds_and_optima(data, benchmark_matrix):
         assert row.heuristic - 1e-6 <= result.value <= min(found)
 
 
-@pytest.mark.parametrize(("n", "s", "general", "double"), [(63, 30, -62.8160, -62.8857), (90, 40, 211.0412, 210.9487), (124, 60, 167.1202, 166.4800)])
+@pytest.mark.parametrize(
+    ("n", "s", "general", "double"),
+    [(63, 30, -62.8160, -62.8857), (90, 40, 211.0412, 210.9487), (124, 60, 167.1202, 166.4800)],
+)
 def test_scaled_linx(benchmark_matrix, n, s, general, double):
     problem = mm.MESP(benchmark_matrix(n), s)
     assert_dominates(mm.bound(problem, "linx", scaling="general"), general, tolerance=5e-5)
@@ -61,14 +64,17 @@ def test_scaled_linx(benchmark_matrix, n, s, general, double):
 
 def test_gmesp(benchmark_matrix):
     C = benchmark_matrix(63)[:32, :32]
-    found = [mm.bound(mm.GMESP(C, 16, t), name).value for t, name in ((15, "ddfact"), (15, "ddfact-aug"), (12, "ddfact-aug"))]
+    found = [
+        mm.bound(mm.GMESP(C, 16, t), name).value for t, name in ((15, "ddfact"), (15, "ddfact-aug"), (12, "ddfact-aug"))
+    ]
     assert found == pytest.approx([-30.270200, -30.683785, -21.927291], abs=1e-5)
     result = mm.solve(mm.GMESP(C, 16, 15))
     assert (result.status, result.value) == ("optimal", pytest.approx(-30.960775, abs=1e-6))
 
 
 @pytest.mark.parametrize(
-    ("buses", "gains"), [(118, (80.154451, 156.898675, 304.685805, 588.324606)), (300, (66.637600, 130.029104, 242.780224, 404.018428))]
+    ("buses", "gains"),
+    [(118, (80.154451, 156.898675, 304.685805, 588.324606)), (300, (66.637600, 130.029104, 242.780224, 404.018428))],
 )
 def test_data_fusion(data, buses, gains):
     prior = mm.io.read(data / "grid" / f"gain_matrix_{buses}.csv").values

@@ -69,15 +69,26 @@ def test_nodes_too_large_for_the_pivot_stack(monkeypatch):
 def test_engines_agree_beyond_enumeration():
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        problem = mm.MESP((wishart, field)[seed % 2](rng, 28), 10 + 3 * seed, A=rng.integers(0, 5, (2, 28)), b=[22 + 5 * seed] * 2)
-        results = [mm.solve(problem, bound=bound, heuristics=False) for bound in ("auto", "linx", "ddfact-aug", "pivot")]
+        problem = mm.MESP(
+            (wishart, field)[seed % 2](rng, 28), 10 + 3 * seed, A=rng.integers(0, 5, (2, 28)), b=[22 + 5 * seed] * 2
+        )
+        results = [
+            mm.solve(problem, bound=bound, heuristics=False) for bound in ("auto", "linx", "ddfact-aug", "pivot")
+        ]
         assert {result.status for result in results} == {"optimal"}
         assert np.ptp([result.value for result in results]) < 1e-6
 
 
 @pytest.mark.parametrize(
     ("bound", "backend"),
-    [("linx", "scs"), ("ddfact", "clarabel"), ("linx", "ipopt"), ("bqp", "admm"), ("linx,ddfact-comp", "auto"), ("spectral", "auto")],
+    [
+        ("linx", "scs"),
+        ("ddfact", "clarabel"),
+        ("linx", "ipopt"),
+        ("bqp", "admm"),
+        ("linx,ddfact-comp", "auto"),
+        ("spectral", "auto"),
+    ],
 )
 def test_the_same_driver_runs_on_any_model(bound, backend, rng):
     problem = mm.MESP(wishart(rng, 8), 4, A=[1, 2, 3, 1, 2, 3, 1, 2], b=7)
@@ -135,7 +146,12 @@ def hard():
 
 @pytest.mark.parametrize(
     ("options", "status"),
-    [({"time_limit": 0.3}, "time_limit"), ({"time_limit": 0}, "time_limit"), ({"node_limit": 5}, "node_limit"), ({"gap": 4.0}, "gap_limit")],
+    [
+        ({"time_limit": 0.3}, "time_limit"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"node_limit": 5}, "node_limit"),
+        ({"gap": 4.0}, "gap_limit"),
+    ],
 )
 def test_limits_return_a_subset_and_a_bound(hard, options, status):
     result = mm.solve(hard, **options)
@@ -150,7 +166,9 @@ def test_bounds_hold_at_every_node_limit(rng):
     best = optimum(problem)
     for bound in ("linx", "ddfact"):
         for nodes in range(12):
-            check_result(problem, mm.solve(problem, bound=bound, node_limit=nodes, heuristics=False), best, finished=False)
+            check_result(
+                problem, mm.solve(problem, bound=bound, node_limit=nodes, heuristics=False), best, finished=False
+            )
 
 
 def test_ctrl_c_returns_the_best_so_far_and_restores_the_handler(hard):

@@ -99,7 +99,7 @@ class Design(Instance):
         m = self.points.shape[1]
         prior_value = gram_logdet(self.prior_rows)
         if prior_value > -np.inf:
-            R = np.linalg.qr(self.prior_rows, mode="r")
+            R = linalg.triangular_factor(self.prior_rows)
             whitened = solve_triangular(R, self.points.T, trans="T").T
             C = np.eye(self.n) + whitened @ whitened.T
             # A weak prior would drown the identity in rounding; the other form has no such trouble.

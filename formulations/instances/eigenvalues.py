@@ -60,7 +60,8 @@ class LeadingEigenvalues(CovarianceInstance):
             trials[:, place] = newcomers
             leading = np.linalg.eigvalsh(self.C[trials[:, :, None], trials[:, None, :]])[:, -self.t :]
             gains[place, newcomers] = np.log(np.maximum(leading, TINY)).sum(axis=1)
-        return gains + self.offset - max(self.value(subset), self.t * np.log(TINY))
+        gains += self.offset - max(self.value(subset), self.t * np.log(TINY))
+        return gains
 
     def all_singular(self, state: State) -> bool:
         live = np.flatnonzero(state != OUT)

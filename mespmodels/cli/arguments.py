@@ -29,7 +29,9 @@ def sizes(text: str) -> int | list[int] | range:
             return range(first, last + 1, step)
     except ValueError:
         pass
-    raise ArgumentTypeError(f"s must be a whole number, a list such as 5,10 or a range such as 2:30 or 5:60:5, not {text!r}")
+    raise ArgumentTypeError(
+        f"s must be a whole number, a list such as 5,10 or a range such as 2:30 or 5:60:5, not {text!r}"
+    )
 
 
 _LIST: dict[str, Any] = {"type": names, "action": "extend", "default": []}
@@ -139,7 +141,9 @@ def parser() -> ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, usage: str, purpose: str) -> ArgumentParser:
-        made = commands.add_parser(name, help=purpose, description=purpose, usage=f"mesp {name} {usage}[options]", allow_abbrev=False)
+        made = commands.add_parser(
+            name, help=purpose, description=purpose, usage=f"mesp {name} {usage}[options]", allow_abbrev=False
+        )
         _add_output(made)
         if usage:
             _add_reading(made)

@@ -30,6 +30,9 @@ from mespmodels.text import jsonable, printable
 
 NO_ANSWER, INTERRUPTED = 1, 130
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_SOLVE_FLAGS = (
+    "time_limit node_limit gap top bound backend seed heuristics workers config checkpoint checkpoint_every certificate"
+).split()
 
 
 @dataclass
@@ -131,8 +134,7 @@ def _solve(flags: Namespace) -> Answer:
     problem = stating.build(flags, dataset, flags.s[-1] if several else flags.s)
     if flags.plot_kind == "map" and dataset.coordinates is None:
         raise InputError("A map needs coordinates. Read FILE as sites, with --range.")
-    names = "time_limit node_limit gap top bound backend seed heuristics workers config checkpoint checkpoint_every certificate"
-    options = {name: getattr(flags, name) for name in names.split()} | {"progress": sys.stderr.isatty()}
+    options: dict[str, Any] = {name: getattr(flags, name) for name in _SOLVE_FLAGS} | {"progress": sys.stderr.isatty()}
     with _executor(flags) as executor:
         if several:
             results = mm.sweep(problem, flags.s, executor=executor, **options)
@@ -142,7 +144,9 @@ def _solve(flags: Namespace) -> Answer:
         result = mm.solve(problem, executor=executor, **options)
     mapped = flags.plot_kind != "history" and np.shape(dataset.coordinates)[1:] == (2,)  # type: ignore[arg-type]
     picture = _picture("site_map", result, dataset) if mapped else _picture("search_history", result)
-    return Answer(str(result), result.to_dict(), _exit_status([result]), {flags.plot: picture, flags.csv: result.to_csv})
+    return Answer(
+        str(result), result.to_dict(), _exit_status([result]), {flags.plot: picture, flags.csv: result.to_csv}
+    )
 
 
 def _scaling(text: str) -> str | float:
@@ -160,9 +164,14 @@ def _bound(flags: Namespace) -> Answer:
         order = labels.positions(labels.from_text(read.labels), "the mask").argsort() if read.labels else slice(None)  # type: ignore[arg-type]
         mask = read.values[order][:, order]
     found = bounding.bound(
-        problem, flags.bound or problem.instance.default_bounds[0], backend=flags.backend, scaling=_scaling(flags.scaling),
-        complement=flags.complement, mask=mask, config=flags.config,
-    )  # fmt: skip
+        problem,
+        flags.bound or problem.instance.default_bounds[0],
+        backend=flags.backend,
+        scaling=_scaling(flags.scaling),
+        complement=flags.complement,
+        mask=mask,
+        config=flags.config,
+    )
     lines = [
         f"bound       {printable(found.name)}",
         f"value       {found.value:.6f} (certified; the solver reported {found.primal_value:.6f})",
@@ -193,7 +202,12 @@ def _compare(flags: Namespace) -> Answer:
     if not table["proved"].all():
         lines.append("\nSome gaps are to the best subset found within the time limit, not to a proved optimum.")
     rows = [list(table.columns), *(list(cell.values()) for cell in records)]
-    return Answer("\n".join(lines), records, 0, {flags.plot: _picture("bound_gaps", table), flags.csv: lambda path: csv_text(rows, path)})
+    return Answer(
+        "\n".join(lines),
+        records,
+        0,
+        {flags.plot: _picture("bound_gaps", table), flags.csv: lambda path: csv_text(rows, path)},
+    )
 
 
 def _evaluate(flags: Namespace) -> Answer:
@@ -202,11 +216,17 @@ def _evaluate(flags: Namespace) -> Answer:
     value, feasible = problem.evaluate(subset), problem.is_feasible(subset)
     indices = sorted(problem.labels.positions(subset, "--subset").tolist())
     selected, entropy = [problem.labels[i] for i in indices], problem.entropy(value)
-    lines = [f"subset      {', '.join(map(printable, selected))}", f"value       {value:.6f} ({problem.objective_name})"]
+    lines = [
+        f"subset      {', '.join(map(printable, selected))}",
+        f"value       {value:.6f} ({problem.objective_name})",
+    ]
     lines += [f"entropy     {entropy:.6f} nats"] if entropy is not None else []
     lines += ["The subset is singular: some of its variables are determined by the others."] if value == -np.inf else []
     lines += [] if feasible else ["The subset does not meet the constraints."]
-    return Answer("\n".join(lines), {"indices": indices, "selected": selected, "value": value, "entropy": entropy, "feasible": feasible})
+    return Answer(
+        "\n".join(lines),
+        {"indices": indices, "selected": selected, "value": value, "entropy": entropy, "feasible": feasible},
+    )
 
 
 def _verify(flags: Namespace) -> Answer:
@@ -253,7 +273,9 @@ def _backends(flags: Namespace) -> Answer:
             "available": backend.available(),
             "description": backend.description,
             "install": backend.install,
-            "bounds": [name for name, kind in registry.formulations().items() if not kind.offers().isdisjoint(backend.needs)],
+            "bounds": [
+                name for name, kind in registry.formulations().items() if not kind.offers().isdisjoint(backend.needs)
+            ],
         }
         for backend in [*known.values(), *(other for other in others if other.available())]
     ]
@@ -270,7 +292,9 @@ def _demo(flags: Namespace) -> Answer:
         datasets.save_example(flags.save)
     _say(network.summary)
     result = mm.solve(MESP(network.values, 8, labels=network.labels), config=flags.config, progress=sys.stderr.isatty())
-    return Answer(str(result), result.to_dict(), _exit_status([result]), {flags.plot: _picture("site_map", result, network)})
+    return Answer(
+        str(result), result.to_dict(), _exit_status([result]), {flags.plot: _picture("site_map", result, network)}
+    )
 
 
 _COMMANDS = {

@@ -45,7 +45,9 @@ def stated_conditions(flags: Namespace, dataset: io.Dataset) -> Options:
     if flags.min_distance is not None:
         if dataset.kernel is None:
             raise InputError("--min-distance needs coordinates. Read FILE as sites, with --range.")
-        rows.append(constraints.min_distance(dataset.coordinates, flags.min_distance, geographic=dataset.kernel.geographic))
+        rows.append(
+            constraints.min_distance(dataset.coordinates, flags.min_distance, geographic=dataset.kernel.geographic)
+        )
     return Options(include=labels.from_text(flags.include), exclude=labels.from_text(flags.exclude), constraints=rows)
 
 
@@ -62,7 +64,12 @@ def build(flags: Namespace, dataset: io.Dataset, s: int, conditions: Options | N
     labels = labels_of(dataset)
     options = conditions or stated_conditions(flags, dataset)
     options["labels"] = labels
-    kinds = {"a design": dataset.kind == "design", "-t": flags.t is not None, "--targets": flags.targets, "--graph": flags.graph}
+    kinds = {
+        "a design": dataset.kind == "design",
+        "-t": flags.t is not None,
+        "--targets": flags.targets,
+        "--graph": flags.graph,
+    }
     if len(asked := [name for name, given in kinds.items() if given]) > 1:
         raise InputError(f"{' and '.join(asked)} state different problems. Keep one.")
     if dataset.kind == "design":

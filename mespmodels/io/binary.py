@@ -44,7 +44,9 @@ def _reading(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # each library has its own ways to say that a file is damaged
-        raise InputError(f"Cannot read {what}: {error or type(error).__name__}. The file may be damaged; save it again.") from None
+        raise InputError(
+            f"Cannot read {what}: {error or type(error).__name__}. The file may be damaged; save it again."
+        ) from None
 
 
 def stored_arrays(content: bytes, name: str) -> dict[str, Stored] | None:
@@ -75,10 +77,16 @@ def stored_arrays(content: bytes, name: str) -> dict[str, Stored] | None:
 
 def _npy(opened: Callable[[], IO[bytes]]) -> Stored:
     stream = opened()
-    read_header = np.lib.format.read_array_header_1_0 if np.lib.format.read_magic(stream) == (1, 0) else np.lib.format.read_array_header_2_0
+    read_header = (
+        np.lib.format.read_array_header_1_0
+        if np.lib.format.read_magic(stream) == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
     shape, _, dtype = read_header(stream)
     if dtype.kind not in "biufc":
-        raise InputError(f"It holds {dtype} entries, not numbers, and objects are never unpickled. Save a numeric array.")
+        raise InputError(
+            f"It holds {dtype} entries, not numbers, and objects are never unpickled. Save a numeric array."
+        )
     return Stored(shape, lambda: np.lib.format.read_array(opened(), allow_pickle=False))
 
 
@@ -92,7 +100,9 @@ def _npz(content: bytes) -> dict[str, Stored]:
             from scipy.sparse import load_npz
 
             require_within(sum(member.file_size for member in archive.infolist()), MOST_BYTES, "bytes")
-            return {"": Stored(tuple(np.load(archive.open("shape.npy")).tolist()), lambda: load_npz(io.BytesIO(content)))}
+            return {
+                "": Stored(tuple(np.load(archive.open("shape.npy")).tolist()), lambda: load_npz(io.BytesIO(content)))
+            }
         arrays = {}
         for member in members:
             try:
@@ -120,7 +130,9 @@ def choose(arrays: dict[str, Stored], variable: str | None) -> str:
         if variable not in arrays:
             raise unknown("variable", variable, arrays)
         return variable
-    matrices = [name for name, array in arrays.items() if len(array.shape) == 2 and min(array.shape) > 1] or list(arrays)
+    matrices = [name for name, array in arrays.items() if len(array.shape) == 2 and min(array.shape) > 1] or list(
+        arrays
+    )
     if not matrices:
         raise InputError("It holds no numeric array. Save the matrix as a variable of its own.")
     if len(matrices) > 1:
@@ -141,15 +153,21 @@ def sheet_as_csv(content: bytes, sheet: str | None, remarks: Remarks) -> bytes:
     from openpyxl import load_workbook
 
     with _reading("it as .xlsx"):
-        require_within(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()), MOST_BYTES, "bytes")
-        sheets = {page.title: page for page in load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets}
+        require_within(
+            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()), MOST_BYTES, "bytes"
+        )
+        sheets = {
+            page.title: page for page in load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
+        }
         for page in sheets.values():
             page.reset_dimensions()  # some programs state them wrongly
         if sheet is None:
             visible = [title for title, page in sheets.items() if page.sheet_state == "visible"]
             tables = [title for title in visible if _holds_table(sheets[title])] or visible[:1]
             if len(tables) > 1:
-                raise InputError(f"Several sheets hold tables: {listed(map(repr, tables), 20)}. Choose one with --sheet.")
+                raise InputError(
+                    f"Several sheets hold tables: {listed(map(repr, tables), 20)}. Choose one with --sheet."
+                )
             sheet = tables[0]
         if sheet not in sheets:
             raise unknown("sheet", sheet, sheets)

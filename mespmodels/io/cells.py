@@ -6,7 +6,27 @@ from collections.abc import Iterable
 
 from mespmodels.formulations.errors import InputError
 
-MISSING = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#na", "<na>", "-", "--", ".", "?", "n.a.", "\u2013", "\u2014"])
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "#n/a",
+        "#na",
+        "<na>",
+        "-",
+        "--",
+        ".",
+        "?",
+        "n.a.",
+        "\u2013",
+        "\u2014",
+    ]
+)
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|[-+]?inf(inity)?", re.ASCII | re.IGNORECASE)
 _GROUPED = {
@@ -15,7 +35,8 @@ _GROUPED = {
 }
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"X?\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}\b.*|\d{{4}}-\d\d(-\d\dT.*)?|\d{{1,2}}:\d\d.*|(\d{{1,2}}[-/ .]*)?{_MONTH}[-/ ,]+\d{{1,4}}\b.*",
+    rf"X?\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}\b.*|\d{{4}}-\d\d(-\d\dT.*)?|\d{{1,2}}:\d\d.*"
+    rf"|(\d{{1,2}}[-/ .]*)?{_MONTH}[-/ ,]+\d{{1,4}}\b.*",
     re.IGNORECASE,
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -70,7 +91,9 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
             elif with_point is not None or with_comma is not None:
                 votes["." if with_comma is None else ","] += 1
     if doubtful and not any(votes.values()):
-        raise InputError(f"The mark in {doubtful!r} could separate decimals or thousands. Give --decimal , or --decimal .")
+        raise InputError(
+            f"The mark in {doubtful!r} could separate decimals or thousands. Give --decimal , or --decimal ."
+        )
     return "," if votes[","] > votes["."] else "."
 
 

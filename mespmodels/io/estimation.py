@@ -38,7 +38,9 @@ def covariance(
 ) -> Matrix:
     rows, n = values.shape
     if n > checks.LARGEST_ORDER:
-        raise InputError(f"There are {n:,} variables, beyond the limit of {checks.LARGEST_ORDER:,}. Use fewer, or --transpose.")
+        raise InputError(
+            f"There are {n:,} variables, beyond the limit of {checks.LARGEST_ORDER:,}. Use fewer, or --transpose."
+        )
     names, present = labels or list(range(n)), ~np.isnan(values)
     if pairwise and shrink:
         raise InputError("Shrinkage needs complete rows. Give --shrink or --pairwise, not both.")
@@ -53,11 +55,19 @@ def covariance(
     worst = listed((f"{names[j]} ({gaps[j]})" for j in np.argsort(-gaps)[:3] if gaps[j]), 3)
     options = f"Give --pairwise --repair, or --drop the columns with most gaps: {worst}; --shrink helps with few rows."
     if count < FEWEST_ROWS:
-        raise InputError(f"Only {count} of its {rows} rows are complete, too few for a covariance. {options if worst else 'Add rows.'}")
+        raise InputError(
+            f"Only {count} of its {rows} rows are complete, too few for a covariance. "
+            f"{options if worst else 'Add rows.'}"
+        )
     if count <= n and not shrink:
         remedy = options if worst else "--shrink gives a definite estimate."
-        remarks.warnings.append(f"With {count} complete rows for {n} variables the covariance is singular, so s must be below {count}. {remedy}")
-    remarks.notes.append(f"{counted(count, 'complete row')} used" + (f", {rows - count:,} dropped" if count < rows else ""))
+        remarks.warnings.append(
+            f"With {count} complete rows for {n} variables the covariance is singular, so s must be below {count}. "
+            f"{remedy}"
+        )
+    remarks.notes.append(
+        f"{counted(count, 'complete row')} used" + (f", {rows - count:,} dropped" if count < rows else "")
+    )
     centred = values[complete]
     centred -= centred[0].copy()  # so that a constant column gives exactly zero
     centred -= centred.mean(axis=0)
@@ -105,5 +115,7 @@ def repair(C: Matrix, remarks: Remarks) -> Matrix:
     values, vectors = np.linalg.eigh((C + C.T) / 2 / units / units[:, None])
     factor = vectors * np.sqrt(np.maximum(values, 0)) * units[:, None]
     repaired: Matrix = (C + C.T) / 2 if values[0] >= 0 else factor @ factor.T
-    remarks.notes.append(f"repaired to the nearest semidefinite matrix, moving no entry by more than {np.abs(repaired - C).max():.2g}")
+    remarks.notes.append(
+        f"repaired to the nearest semidefinite matrix, moving no entry by more than {np.abs(repaired - C).max():.2g}"
+    )
     return repaired

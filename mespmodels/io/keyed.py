@@ -14,7 +14,19 @@ from mespmodels.problems.constraints import Constraint, linear
 from mespmodels.problems.labels import Labels
 
 _LIMIT_NAMES = ("b", "rhs", "limit", "bound", "value")
-_SIGNS = {"<=": [1], "≤": [1], "=<": [1], "le": [1], ">=": [-1], "≥": [-1], "=>": [-1], "ge": [-1], "=": [1, -1], "==": [1, -1], "eq": [1, -1]}
+_SIGNS = {
+    "<=": [1],
+    "≤": [1],
+    "=<": [1],
+    "le": [1],
+    ">=": [-1],
+    "≥": [-1],
+    "=>": [-1],
+    "ge": [-1],
+    "=": [1, -1],
+    "==": [1, -1],
+    "eq": [1, -1],
+}
 
 
 def _table(content: bytes, header: bool | None = None) -> Table:
@@ -51,8 +63,14 @@ def read_constraints(path: Any, labels: Sequence[Hashable]) -> Constraint:
 
 def _tabulated(content: bytes, names: Labels) -> Constraint:
     first_line = _table(content, header=False)
-    table = _table(content, header=True) if any(c.text[0].lower() in _LIMIT_NAMES for c in first_line.columns) else _table(content)
-    senses = next((c for c in table.columns if c.worded.any() and (c.text[0].lower() in _SIGNS or c.name == "sense")), None)
+    table = (
+        _table(content, header=True)
+        if any(c.text[0].lower() in _LIMIT_NAMES for c in first_line.columns)
+        else _table(content)
+    )
+    senses = next(
+        (c for c in table.columns if c.worded.any() and (c.text[0].lower() in _SIGNS or c.name == "sense")), None
+    )
     columns = [c for c in table.columns if c is not senses and (not c.is_text or _is_variable(names, c.name or ""))]
     columns = [c for c in columns if c.name or not table.named]
     if len(columns) < 2:
@@ -63,11 +81,10 @@ def _tabulated(content: bytes, names: Labels) -> Constraint:
         raise InputError("It has no column of limits. Add one, headed rhs.")
     columns.remove(limit)
     entries = np.nan_to_num(table.numbers(columns))
+    A = entries
     if table.named:
         A = np.zeros((len(entries), len(names)))
         A[:, names.positions(names.from_text([c.name or "" for c in columns]), "its headings")] = entries
-    else:
-        A = entries
     b = table.numbers([limit], complete=True)[:, 0]
     rows = []
     for row, sense in enumerate(senses.text if senses else ["<="] * len(b)):
@@ -104,7 +121,9 @@ def read_groups(path: Any, labels: Sequence[Hashable]) -> dict[str, list[Hashabl
     names, groups = Labels.of(labels, len(labels)), dict[str, list[Hashable]]()
     with blaming(path):
         table, column = _keyed_pair(path, names, ("group", "region"))
-        for label, group in zip(_named(names, table.columns[0].text, "its first column", True), column.text, strict=True):
+        for label, group in zip(
+            _named(names, table.columns[0].text, "its first column", True), column.text, strict=True
+        ):
             if group and label not in groups.setdefault(group, []):
                 groups[group].append(label)
     return groups
@@ -119,10 +138,16 @@ def read_graph(path: Any, labels: Sequence[Hashable]) -> Any:
             return arrays[binary.choose(arrays, None)].load()
         table = _table(content, header=False)
         if len(table.columns) >= max(len(names), 3) and (found := matrices.from_table(_table(content), Remarks())):
-            order = names.positions(names.from_text(found[1]), "its labels").argsort() if found[1] else np.arange(len(found[0]))
+            order = (
+                names.positions(names.from_text(found[1]), "its labels").argsort()
+                if found[1]
+                else np.arange(len(found[0]))
+            )
             return found[0][np.ix_(order, order)]
         if len(table.columns) != 2:
-            raise InputError(f"It must have two columns of labels, or be a {len(names)} x {len(names)} adjacency matrix.")
+            raise InputError(
+                f"It must have two columns of labels, or be a {len(names)} x {len(names)} adjacency matrix."
+            )
         if not any(_is_variable(names, column.text[0]) for column in table.columns):
             table = table.rows(slice(1, None))
         return list(zip(*(_named(names, column.text, "an edge", True) for column in table.columns), strict=True))

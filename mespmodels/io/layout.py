@@ -82,7 +82,9 @@ def delimiter_of(sample: str, given: str | None) -> str | None:
         pieces = [cell for row in rows for cell in row.cells[:200]]
         # With spaces as the delimiter, "1,5" is a number only if some row has several.
         numeric = sum(len(cell) + 1 for cell in pieces if cells.is_number(cell) and (split > 0.5 or "," not in cell))
-        return round(numeric / max(sum(len(cell) + 1 for cell in pieces), 1), 1) + 0.3 * (delimiter == "," and split > 0.6), split
+        return round(numeric / max(sum(len(cell) + 1 for cell in pieces), 1), 1) + 0.3 * (
+            delimiter == "," and split > 0.6
+        ), split
 
     return max(_DELIMITERS, key=merit)
 
@@ -97,9 +99,13 @@ def without_preamble(rows: list[Row]) -> list[Row]:
     ragged = typical[0][1] == 1 and len(data) > 2
 
     def is_data(row: Row) -> bool:
-        return not row.is_comment and row.numbers > 0 and (ragged or 2 * row.filled > widest or row.numbers == row.filled)
+        return (
+            not row.is_comment and row.numbers > 0 and (ragged or 2 * row.filled > widest or row.numbers == row.filled)
+        )
 
-    first = next((k for k, row in enumerate(rows) if is_data(row) and 2 * row.numbers >= min(r.numbers for r in data[-3:])), 0)
+    first = next(
+        (k for k, row in enumerate(rows) if is_data(row) and 2 * row.numbers >= min(r.numbers for r in data[-3:])), 0
+    )
     # A row may be sparse because readings are missing, but then a full heading stands above it.
     for k in range(first - 1, -1, -1):
         row = rows[k]

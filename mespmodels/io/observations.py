@@ -48,20 +48,33 @@ def numeric_columns(table: Table, options: Options, remarks: Remarks) -> list[Co
         remarks.notes.append(f"left out {listed(left_out, 12)}")
     kept = [column for column, reason in reasons.items() if not reason]
     if not kept:
-        raise InputError("It has no column of numbers. Check its --delimiter and --decimal, or name columns with --columns.")
+        raise InputError(
+            "It has no column of numbers. Check its --delimiter and --decimal, or name columns with --columns."
+        )
     return kept
 
 
 def key_column(table: Table) -> Column | None:
     """The column that names the rows, if there is one."""
     for column in table.columns:
-        named = cells.plain_name(column.name or "") in ("id", "name", "label", "station", "site", "stationid", "siteid", "code")
+        named = cells.plain_name(column.name or "") in (
+            "id",
+            "name",
+            "label",
+            "station",
+            "site",
+            "stationid",
+            "siteid",
+            "code",
+        )
         if column.is_text and (named or column is table.columns[0]) and not cells.is_date(column.text[0]):
             return column
     for column in table.columns:
         name = cells.plain_name(column.name or "")
         named = name in ("id", "station", "site", "stationid", "siteid", "code") or (table.named and not name)
-        if named or (column.is_text and len(set(column.text)) == len(column.text) and not cells.is_date(column.text[0])):
+        if named or (
+            column.is_text and len(set(column.text)) == len(column.text) and not cells.is_date(column.text[0])
+        ):
             return column
     return None
 
@@ -97,7 +110,10 @@ def long(table: Table, options: Options, remarks: Remarks) -> Readings:
     station, time, value = map(table.find, options.long)
     for column in (station, time):
         if "" in column.text:
-            raise InputError(f"Line {table.lines[column.text.index('')]} has no {table.title(column)}. Fill it in, or remove the line.")
+            raise InputError(
+                f"Line {table.lines[column.text.index('')]} has no {table.title(column)}. "
+                "Fill it in, or remove the line."
+            )
     (which, names), (when, moments) = (pd.factorize(np.array(column.text, object)) for column in (station, time))
     require_within(len(names) * len(moments), MOST_CELLS, "combinations of station and time")
     repeated = pd.Series(when * len(names) + which).duplicated().to_numpy()
@@ -110,7 +126,9 @@ def long(table: Table, options: Options, remarks: Remarks) -> Readings:
     values = np.full((len(names), len(moments)), np.nan)
     values[which, when] = table.numbers([value])[:, 0]
     no_text = np.zeros(len(moments), dtype=bool)
-    pivoted = Table([Column(name, row, no_text, list) for name, row in zip(names, values, strict=True)], np.arange(len(moments)))
+    pivoted = Table(
+        [Column(name, row, no_text, list) for name, row in zip(names, values, strict=True)], np.arange(len(moments))
+    )
     dropped = [pivoted.find(name) for name in options.drop]
     columns = [c for c in (list(map(pivoted.find, options.columns)) or pivoted.columns) if c not in dropped]
     return pivoted.numbers(columns), [pivoted.title(column) for column in columns]
@@ -120,9 +138,15 @@ def refuse_if_ambiguous(table: Table) -> None:
     """Stop where a table read as one row a time, one column a station, would probably be misread."""
     names = [column.name or "" for column in table.columns]
     if 2 * sum(map(cells.is_date, names)) > len(names):
-        raise InputError("Its headings are dates, so its rows seem to be stations. Give --transpose, or else --as observations.")
+        raise InputError(
+            "Its headings are dates, so its rows seem to be stations. Give --transpose, or else --as observations."
+        )
     numeric = [column for column in table.columns if not _reason_to_leave_out(table, column)]
-    keys = [c for c in table.columns if c.is_text or cells.plain_name(c.name or "") in ("station", "site", "stationid", "siteid")]
+    keys = [
+        c
+        for c in table.columns
+        if c.is_text or cells.plain_name(c.name or "") in ("station", "site", "stationid", "siteid")
+    ]
     stations = [c for c in keys if cells.plain_name(c.name or "").startswith(("station", "site", "sensor"))]
     repeats = [c for c in (keys if len(numeric) <= 1 else stations) if 1 < len(set(c.text)) <= len(c.text) / 2]
     if repeats:
@@ -130,7 +154,9 @@ def refuse_if_ambiguous(table: Table) -> None:
             f"{table.title(repeats[0])} repeats, so it seems to hold one reading a row. "
             "Give --long STATION,TIME,VALUE with the names of those columns, or else --as observations."
         )
-    if len(table.lines) <= len(numeric) and not any(_reason_to_leave_out(table, c) in ("dates", "calendar") for c in table.columns):
+    if len(table.lines) <= len(numeric) and not any(
+        _reason_to_leave_out(table, c) in ("dates", "calendar") for c in table.columns
+    ):
         raise InputError(
             f"It has {len(table.lines)} rows and {len(numeric)} columns of numbers, so it is not a square matrix. "
             "Give --transpose if its rows are stations, --as observations if they are times, or --as design."
@@ -141,7 +167,11 @@ def warn_of_oddities(values: Matrix, labels: list[str] | None, remarks: Remarks)
     names = np.array(labels or [f"column {j + 1}" for j in range(values.shape[1])], object)
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     if (constant := lowest == highest).any():
-        remarks.warnings.append(f"Constant, and so of no information: {listed(names[constant])}. --drop leaves columns out.")
+        remarks.warnings.append(
+            f"Constant, and so of no information: {listed(names[constant])}. --drop leaves columns out."
+        )
     for sentinel in SENTINELS:
         if (suspect := (lowest if sentinel < 0 else highest) == sentinel).any():
-            remarks.warnings.append(f"{sentinel} occurs in {listed(names[suspect])}. If it marks a missing value, give --na={sentinel}.")
+            remarks.warnings.append(
+                f"{sentinel} occurs in {listed(names[suspect])}. If it marks a missing value, give --na={sentinel}."
+            )

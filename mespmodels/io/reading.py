@@ -19,7 +19,10 @@ from mespmodels.problems.sites import Kernel
 from mespmodels.text import counted, printable
 
 KINDS = ("covariance", "observations", "sites", "design")
-_FLAGS_OF = {"observations": ("transpose", "long", "pairwise", "shrink"), "sites": ("kernel", "range", "sill", "nugget")}
+_FLAGS_OF = {
+    "observations": ("transpose", "long", "pairwise", "shrink"),
+    "sites": ("kernel", "range", "sill", "nugget"),
+}
 
 
 @contextmanager
@@ -55,7 +58,11 @@ def _checked(given: dict[str, Any]) -> Options:
     for key in given.keys() - {field.name for field in fields(Options)}:
         raise unknown("reader option", key, [field.name for field in fields(Options)])
     for key in given.keys() & {"na", "columns", "drop", "long"}:
-        given[key] = given[key].split(",") if isinstance(given[key], str) else np.atleast_1d(np.array(given[key], object)).tolist()
+        given[key] = (
+            given[key].split(",")
+            if isinstance(given[key], str)
+            else np.atleast_1d(np.array(given[key], object)).tolist()
+        )
     options = Options(**given)
     checks.whole_number(options.skip, "skip", 0)
     if options.kind not in (None, *KINDS):
@@ -64,7 +71,10 @@ def _checked(given: dict[str, Any]) -> Options:
         for flag in flags:
             if getattr(options, flag) not in (None, (), []) and getattr(options, flag) is not False:
                 if options.kind not in (None, kind):
-                    raise InputError(f"--{flag} applies to {kind}, but the file is to be read as {options.kind}. Drop one of the two.")
+                    raise InputError(
+                        f"--{flag} applies to {kind}, but the file is to be read as {options.kind}. "
+                        "Drop one of the two."
+                    )
                 options = replace(options, kind=kind)
     return options
 
@@ -92,7 +102,10 @@ def _interpret(content: bytes, name: str, options: Options, remarks: Remarks) ->
             return _matrix(*found, options)
         matrices.refuse_if_cut_short(table)
         if options.kind:
-            raise InputError(f"It is not a square matrix: it has {len(table.lines)} rows and {len(table.columns)} columns. Check --as.")
+            raise InputError(
+                f"It is not a square matrix: it has {len(table.lines)} rows and {len(table.columns)} columns. "
+                "Check --as."
+            )
         if not options.columns:
             _refuse_sites(table)
             observations.refuse_if_ambiguous(table)
@@ -108,7 +121,13 @@ def _refuse_sites(table: Table) -> None:
 
 
 def _matrix(M: Any, labels: Any, options: Options) -> Dataset:
-    if not options.kind and not options.repair and np.isfinite(M).all() and len(M) > 3 and not matrices.nearly_symmetric(M):
+    if (
+        not options.kind
+        and not options.repair
+        and np.isfinite(M).all()
+        and len(M) > 3
+        and not matrices.nearly_symmetric(M)
+    ):
         raise InputError(
             f"It is square but asymmetric, not symmetric: entries differ from their mirror images by up to "
             f"{np.abs(M - M.T).max():.3g}. If it is not a covariance, give --as observations or --as design; "
@@ -116,36 +135,50 @@ def _matrix(M: Any, labels: Any, options: Options) -> Dataset:
         )
     if options.columns or options.drop:
         names = Labels.of(labels, len(M))
-        wanted, dropped = (names.positions(names.from_text(group), "--columns or --drop") for group in (options.columns, options.drop))
+        wanted, dropped = (
+            names.positions(names.from_text(group), "--columns or --drop") for group in (options.columns, options.drop)
+        )
         kept = [i for i in (wanted if options.columns else range(len(M))) if i not in dropped]
         M, labels = M[np.ix_(kept, kept)], [str(names[i]) for i in kept]
-    return Dataset("covariance", M, labels, f"a covariance matrix, {len(M)} x {len(M)}{'' if labels is None else ', with labels'}")
+    return Dataset(
+        "covariance", M, labels, f"a covariance matrix, {len(M)} x {len(M)}{'' if labels is None else ', with labels'}"
+    )
 
 
 def _observations(table: Table, options: Options, remarks: Remarks) -> Dataset:
     arrange = observations.long if options.long else observations.transposed if options.transpose else observations.wide
     values, labels = arrange(table, options, remarks)
     if values.shape[1] < 2 and not options.kind and not options.columns:
-        raise InputError(f"It has one column of {len(values):,} numbers, which is no square matrix. Check its --delimiter, and that it is whole.")
+        raise InputError(
+            f"It has one column of {len(values):,} numbers, which is no square matrix. "
+            "Check its --delimiter, and that it is whole."
+        )
     if not values.size:
         raise InputError("No readings are left. Check --columns and --drop.")
     observations.warn_of_oddities(values, labels, remarks)
-    C = estimation.covariance(values, labels, remarks, pairwise=options.pairwise, shrink=options.shrink, standardize=options.standardize)
+    C = estimation.covariance(
+        values, labels, remarks, pairwise=options.pairwise, shrink=options.shrink, standardize=options.standardize
+    )
     return Dataset("observations", C, labels, f"{counted(len(values), 'observation')} of {counted(len(C), 'variable')}")
 
 
 def _sites(table: Table, options: Options, remarks: Remarks) -> Dataset:
     if options.range is None:
-        raise InputError("Sites need --range: the distance at which the exponential kernel's correlation falls to 0.37.")
+        raise InputError(
+            "Sites need --range: the distance at which the exponential kernel's correlation falls to 0.37."
+        )
     key = observations.key_column(table)
     columns, geographic = sites.coordinate_columns(table, key, options)
     sill = 1.0 if options.sill is None else options.sill
     kernel = Kernel(options.kernel or "exponential", options.range, sill, options.nugget or 0.0, geographic)
     points = table.numbers(columns, complete=True)
     if not kernel.nugget and len(np.unique(points, axis=0)) < len(points):
-        remarks.warnings.append("Some sites share their coordinates, so at most one of each can be chosen. --nugget tells them apart.")
+        remarks.warnings.append(
+            "Some sites share their coordinates, so at most one of each can be chosen. --nugget tells them apart."
+        )
     summary = (
-        f"{counted(len(points), 'site')} at {', '.join(map(table.title, columns))} ({'degrees; range in km' if geographic else 'planar'}); "
+        f"{counted(len(points), 'site')} at {', '.join(map(table.title, columns))} "
+        f"({'degrees; range in km' if geographic else 'planar'}); "
         f"{kernel.name} kernel, range {kernel.range:g}, sill {kernel.sill:g}, nugget {kernel.nugget:g}"
     )
     labels = None if key is None or key in columns else key.text
@@ -162,7 +195,9 @@ def _design(table: Table, options: Options, remarks: Remarks) -> Dataset:
     values = table.numbers(columns, complete=True)
     parameters = [table.title(column) for column in columns] if table.named else None
     summary = f"a design of {counted(len(values), 'candidate')} and {counted(len(columns), 'parameter')}"
-    return Dataset("design", values, None if key is None or key in columns else key.text, summary, parameters=parameters)
+    return Dataset(
+        "design", values, None if key is None or key in columns else key.text, summary, parameters=parameters
+    )
 
 
 def _adjusted(dataset: Dataset, options: Options, remarks: Remarks) -> Dataset:

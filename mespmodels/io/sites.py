@@ -24,7 +24,10 @@ def named_coordinates(table: Table) -> list[Column]:
         pair = _named(table, first) + _named(table, second)
         if _named(table, first) and _named(table, second):
             if len(pair) > 2:
-                raise InputError(f"Several columns could be coordinates: {', '.join(map(table.title, pair))}. Name two with --columns.")
+                raise InputError(
+                    f"Several columns could be coordinates: {', '.join(map(table.title, pair))}. "
+                    "Name two with --columns."
+                )
             return pair
     return []
 

@@ -85,9 +85,13 @@ def as_utf8(content: bytes, encoding: str | None, remarks: Remarks) -> bytes:
             raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252, cp1250 or shift_jis.") from None
         except UnicodeError as error:
             if encoding or marked:
-                raise InputError(f"It is not {encoding or marked} text ({error}). Name its encoding with --encoding.") from None
+                raise InputError(
+                    f"It is not {encoding or marked} text ({error}). Name its encoding with --encoding."
+                ) from None
             text = content.decode("cp1252", errors="backslashreplace")
-            remarks.warnings.append("It is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding.")
+            remarks.warnings.append(
+                "It is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."
+            )
         content = text.replace("\ufeff", "").encode(errors="replace")
     content = content.rstrip(b"\x1a\x00")
     if b"\x00" in content:

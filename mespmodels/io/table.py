@@ -20,7 +20,9 @@ from mespmodels.text import counted
 
 SMALL_BYTES = 20_000_000
 _TOTALS = frozenset(["total", "totals", "sum", "mean", "average", "avg", "grandtotal", "subtotal", "summe"])
-_KEY_NAMES = frozenset(["date", "time", "datetime", "timestamp", "day", "year", "station", "site", "name", "id", "label"])
+_KEY_NAMES = frozenset(
+    ["date", "time", "datetime", "timestamp", "day", "year", "station", "site", "name", "id", "label"]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,9 @@ class Table:
         for spelling in (str, str.casefold):
             matches = [column for column in self.columns if spelling(column.name or "") == spelling(str(name))]
             if len(matches) > 1:
-                raise InputError(f"Duplicate labels: {len(matches)} columns are named {name!r}. Give each its own name.")
+                raise InputError(
+                    f"Duplicate labels: {len(matches)} columns are named {name!r}. Give each its own name."
+                )
             if matches:
                 return matches[0]
         if str(name).isdecimal() and int(name) < len(self.columns):
@@ -80,9 +84,15 @@ class Table:
             bad = column.worded | np.isinf(column.numbers) | (complete & np.isnan(column.numbers))
             if bad.any():
                 row = int(bad.argmax())
-                remedy = "If it marks a missing value, give it to --na; otherwise mend" if column.worded[row] and not complete else "Mend"
+                remedy = (
+                    "If it marks a missing value, give it to --na; otherwise mend"
+                    if column.worded[row] and not complete
+                    else "Mend"
+                )
                 shown = repr(column.text[row]) if column.text[row] else "an empty cell"
-                raise InputError(f"Line {self.lines[row]}, {self.title(column)}: {shown} is not a finite number. {remedy} that cell.")
+                raise InputError(
+                    f"Line {self.lines[row]}, {self.title(column)}: {shown} is not a finite number. {remedy} that cell."
+                )
         return np.column_stack([column.numbers for column in columns]) if columns else np.zeros((len(self.lines), 0))
 
     def rows(self, kept: Any) -> "Table":
@@ -92,19 +102,27 @@ class Table:
 def from_array(array: Matrix) -> Table:
     array = array.reshape(len(array), -1)
     no_text = np.zeros(len(array), dtype=bool)
-    return Table([Column(None, values, no_text, partial(map, repr, values.data)) for values in array.T], np.arange(len(array)) + 1)
+    return Table(
+        [Column(None, values, no_text, partial(map, repr, values.data)) for values in array.T],
+        np.arange(len(array)) + 1,
+    )
 
 
 def read_table(content: bytes, options: Options, remarks: Remarks) -> Table:
     if binary.is_workbook(content):
-        content, options = binary.sheet_as_csv(content, options.sheet or options.variable, remarks), replace(options, delimiter=",")
+        content, options = (
+            binary.sheet_as_csv(content, options.sheet or options.variable, remarks),
+            replace(options, delimiter=","),
+        )
     else:
         content = source.as_utf8(content, options.encoding, remarks)
     if options.skip:
         content = b"\n" * options.skip + b"".join(content.split(b"\n", options.skip)[options.skip :])
     sample = layout.sample_of(content)
     delimiter = layout.delimiter_of(sample, options.delimiter)
-    every_row = [row for row in layout.split_rows(sample, delimiter, layout.SAMPLE_ROWS) if not row.cells[0].startswith("sep=")]
+    every_row = [
+        row for row in layout.split_rows(sample, delimiter, layout.SAMPLE_ROWS) if not row.cells[0].startswith("sep=")
+    ]
     rows = layout.without_preamble(every_row) if every_row else []
     if not rows:
         raise InputError("It holds no table. Check that it is the right file.")
@@ -112,10 +130,14 @@ def read_table(content: bytes, options: Options, remarks: Remarks) -> Table:
         remarks.notes.append(f"skipped the text above line {rows[0].line}")
     if options.decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be . or , and not {options.decimal!r}.")
-    decimal = options.decimal or cells.decimal_mark((c for row in rows[len(rows) > 1 :] for c in row.cells[:100]), delimiter)
+    decimal = options.decimal or cells.decimal_mark(
+        (c for row in rows[len(rows) > 1 :] for c in row.cells[:100]), delimiter
+    )
     heading = rows[0] if options.header or (options.header is None and _is_heading(rows, decimal, options)) else None
     if heading is not None and len(rows) == 1:
-        raise InputError("It has a heading but no rows of numbers. Check that it is the right file, and its --delimiter.")
+        raise InputError(
+            "It has a heading but no rows of numbers. Check that it is the right file, and its --delimiter."
+        )
     table = _parse(content, delimiter, decimal, heading, rows[heading is not None :], options)
     return _without_footer(table, remarks)
 
@@ -133,8 +155,13 @@ def _is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
         return True
     if not first[0] and {row[0] for row in below} <= set(first[1:]):
         return True
-    under = [[row[j] for row in below if j < len(row) and not cells.is_missing(row[j])] for j in range(min(len(first), 200))]
-    if any(is_word(cell) and 2 * sum(map(is_word, column)) < len(column) for cell, column in zip(first, under, strict=False)):
+    under = [
+        [row[j] for row in below if j < len(row) and not cells.is_missing(row[j])] for j in range(min(len(first), 200))
+    ]
+    if any(
+        is_word(cell) and 2 * sum(map(is_word, column)) < len(column)
+        for cell, column in zip(first, under, strict=False)
+    ):
         return True
     # What is left are headings that are themselves numbers, such as station codes.
     codes = [cell for cell in first[1:] if cell]
@@ -144,18 +171,28 @@ def _is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
         return True
     if under[0] and all(map(cells.is_date, under[0])):
         return not cells.is_date(first[0])
-    mirrored = [cells.number(row[0], decimal) for row in below[: len(codes)]] == [float(code) for code in codes[: len(below)]]
+    mirrored = [cells.number(row[0], decimal) for row in below[: len(codes)]] == [
+        float(code) for code in codes[: len(below)]
+    ]
     if mirrored or not first[0].isdecimal() or len(first) < 3:
         return False
     if list(map(int, first)) == list(range(int(first[0]), int(first[0]) + len(first))) and int(first[0]) <= 1:
         return True
     if all(2 * sum(map(str.isdecimal, column)) < len(column) for column in under):
-        raise InputError(f"Line {rows[0].line} has whole numbers above columns of decimals. Give --header if they are names, or --no-header.")
+        raise InputError(
+            f"Line {rows[0].line} has whole numbers above columns of decimals. "
+            "Give --header if they are names, or --no-header."
+        )
     return False
 
 
 def _parse(
-    content: bytes, delimiter: str | None, decimal: str, heading: layout.Row | None, body: list[layout.Row], options: Options
+    content: bytes,
+    delimiter: str | None,
+    decimal: str,
+    heading: layout.Row | None,
+    body: list[layout.Row],
+    options: Options,
 ) -> Table:
     import pandas as pd
 
@@ -164,9 +201,15 @@ def _parse(
         start = content.index(b"\n", start) + 1
     count = content.count(b"\n", start) + 1
     source.require_within(count, source.MOST_ROWS, "rows")
-    width = max(len(row.cells) for row in [*body, heading or body[0], *layout.split_rows(_last_lines(content, start), delimiter)])
+    width = max(
+        len(row.cells)
+        for row in [*body, heading or body[0], *layout.split_rows(_last_lines(content, start), delimiter)]
+    )
     if width > LARGEST_ORDER + 50 and not options.transpose:
-        raise InputError(f"It has {width:,} columns, beyond the limit of {LARGEST_ORDER:,} variables. If they are times, give --transpose.")
+        raise InputError(
+            f"It has {width:,} columns, beyond the limit of {LARGEST_ORDER:,} variables. "
+            "If they are times, give --transpose."
+        )
     source.require_within(count * width, source.MOST_CELLS, "cells")
 
     def parsed(**how: Any) -> Any:
@@ -182,11 +225,17 @@ def _parse(
         except pd.errors.ParserError as error:
             where = re.search(r"(?:line|row) (\d+)", str(error))
             line = f"line {int(where[1]) + body[0].line - 1}" if where else "some line"
-            raise InputError(f"Near {line} there are more cells than in the rows above, or a quote is not closed. Mend that line.") from None
+            raise InputError(
+                f"Near {line} there are more cells than in the rows above, or a quote is not closed. Mend that line."
+            ) from None
 
     as_written = cache(lambda: parsed(dtype=object))
     # Before 3.1, pandas' default parser can be off in the last digit, and its exact one is slow.
-    exact = {"float_precision": "round_trip"} if Version(pd.__version__) < Version("3.1") and len(content) < SMALL_BYTES else {}
+    exact = (
+        {"float_precision": "round_trip"}
+        if Version(pd.__version__) < Version("3.1") and len(content) < SMALL_BYTES
+        else {}
+    )
     frame = parsed(decimal=decimal, na_values=["", "NA", "NaN", "nan"], **exact)
 
     def text_of(j: int) -> list[str]:
@@ -197,10 +246,14 @@ def _parse(
     names: list[str | None] = [None] * width
     if heading is not None:
         # R writes no heading over its row names, and whitespace cannot show a blank corner.
-        short = len(heading.cells) == max(len(row.cells) for row in body) - 1 and bool(frame[len(heading.cells)].notna().any())
+        short = len(heading.cells) == max(len(row.cells) for row in body) - 1 and bool(
+            frame[len(heading.cells)].notna().any()
+        )
         names = [*[None] * short, *(cell or None for cell in heading.cells), *names][:width]
     columns = [_column(names[j], frame.pop(j), decimal, options, partial(text_of, j)) for j in range(width)]
-    table = Table([column for column in columns if column.name or not column.is_empty], np.arange(len(frame)) + body[0].line)
+    table = Table(
+        [column for column in columns if column.name or not column.is_empty], np.arange(len(frame)) + body[0].line
+    )
     if heading is not None and delimiter is None:
         _require_full_rows(body, width)
     return table
@@ -232,8 +285,13 @@ def _column(name: str | None, series: Any, decimal: str, options: Options, text:
         numbers, worded = series.to_numpy(dtype=float, copy=bool(marks)), np.zeros(len(series), dtype=bool)
     else:
         codes, distinct = pd.factorize(series)
-        missing = [isinstance(cell, str) and (cells.is_missing(cells.tidy(cell)) or cells.tidy(cell) in marks) for cell in distinct]
-        values = [cell if type(cell) in (int, float) else cells.number(cells.tidy(str(cell)), decimal) for cell in distinct]
+        missing = [
+            isinstance(cell, str) and (cells.is_missing(cells.tidy(cell)) or cells.tidy(cell) in marks)
+            for cell in distinct
+        ]
+        values = [
+            cell if type(cell) in (int, float) else cells.number(cells.tidy(str(cell)), decimal) for cell in distinct
+        ]
         numbers = np.array([*values, None], dtype=float)[codes]
         worded = np.array([*(v is None and not gone for v, gone in zip(values, missing, strict=True)), False])[codes]
     for mark in marks:
@@ -257,12 +315,19 @@ def _without_footer(table: Table, remarks: Remarks) -> Table:
         for row in np.flatnonzero(kept)[::-1]:
             label = first.text[row] if first.worded[row] else ""
             prose = numeric[row] == 0 or (label and 2 * (numeric[row] + worded[row]) <= usual and label.endswith(":"))
-            is_note = prose and label and not cells.is_date(label) and (" " in label or not first.is_text or worded[row] > 1 or label[-1] in ":.")
+            is_note = (
+                prose
+                and label
+                and not cells.is_date(label)
+                and (" " in label or not first.is_text or worded[row] > 1 or label[-1] in ":.")
+            )
             if not (is_note or (cells.plain_name(label) in _TOTALS and label not in [c.name for c in table.columns])):
                 break
             dropped[row] = True
     if dropped.any():
-        remarks.notes.append(f"skipped {counted(int(dropped.sum()), 'line')} of notes or totals, from line {table.lines[dropped][0]}")
+        remarks.notes.append(
+            f"skipped {counted(int(dropped.sum()), 'line')} of notes or totals, from line {table.lines[dropped][0]}"
+        )
     kept &= ~dropped
     if not kept.any():
         raise InputError("It holds no rows of data. Check that it is the right file.")

@@ -59,7 +59,9 @@ def run_unit(
         search.run(lambda: search.nodes >= most_nodes or time.perf_counter() > deadline)
     best = [subset for _, subset in search.incumbents.ranked]
     elapsed = time.perf_counter() - began
-    return Report(list(search.frontier), best, search.closed_bound, search.nodes, search.failures, lines.take(), elapsed)
+    return Report(
+        list(search.frontier), best, search.closed_bound, search.nodes, search.failures, lines.take(), elapsed
+    )
 
 
 class Crew:
@@ -82,7 +84,9 @@ class Crew:
         """Keep the workers busy for about this long."""
         search, until = self._search, time.perf_counter() + seconds
         stop_at = search.nodes + nodes_left
-        while time.perf_counter() < until and search.nodes < stop_at and not search.expired() and self.breakdown is None:
+        while (
+            time.perf_counter() < until and search.nodes < stop_at and not search.expired() and self.breakdown is None
+        ):
             self._lend(stop_at - search.nodes - sum(allowed for _, allowed in self._units.values() if allowed < np.inf))
             if not self._units:
                 return
@@ -105,7 +109,7 @@ class Crew:
             nodes_left -= allowed if allowed < np.inf else 0
             self._units[None] = nodes, allowed  # on record even if submitting fails
             try:
-                self._units[self.pool.submit(run_unit, self._key, nodes, subsets, seconds, allowed)] = nodes, allowed
+                self._units[self.pool.submit(run_unit, self._key, nodes, subsets, seconds, allowed)] = (nodes, allowed)
             except Exception as error:  # a closed client or a broken executor
                 return self._give_up(error)
             del self._units[None]

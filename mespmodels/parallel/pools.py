@@ -80,7 +80,9 @@ class LocalPool(Pool):
                 raise EOFError("the pool is closed")
             # In a session of its own, a worker does not get the terminal's Ctrl-C; the parent handles that.
             pipe = subprocess.PIPE
-            self._processes.append(subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True))
+            self._processes.append(
+                subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True)
+            )
             return self._processes[-1]
 
     def _tend(self) -> None:

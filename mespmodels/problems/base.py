@@ -56,13 +56,17 @@ class Problem(ABC):
         if options.get("A") is not None:
             A, b = stacked([linear(options["A"], options["b"]), linear(A, b)], labels)
         b.flags.writeable = A.data.flags.writeable = False
-        self._set(labels=labels, include=tuple(sorted(include.tolist())), exclude=tuple(sorted(exclude.tolist())), A=A, b=b)
+        self._set(
+            labels=labels, include=tuple(sorted(include.tolist())), exclude=tuple(sorted(exclude.tolist())), A=A, b=b
+        )
         self._resize(s)
 
     def _resize(self, s: Any) -> None:
         self._set(s=checks.whole_number(s, "s", 1, self.n))
         if len(self.include) > self.s:
-            raise InputError(f"{len(self.include)} variables are included, but s is {self.s}. Raise s or include fewer.")
+            raise InputError(
+                f"{len(self.include)} variables are included, but s is {self.s}. Raise s or include fewer."
+            )
         if (left := self.n - len(self._barred())) < self.s:
             raise InputError(f"Only {left} variables are not excluded, but s is {self.s}. Lower s or exclude fewer.")
         self._check_size()
@@ -133,7 +137,7 @@ class Problem(ABC):
         for entry in [[self.s], self.include, self.exclude, *rows, *self._defining_arrays()]:
             array = np.ascontiguousarray(entry, dtype="<f8")
             digest.update(str(array.shape).encode())
-            digest.update(array)
+            digest.update(array.ravel().data)
         return digest.hexdigest()
 
     def __repr__(self) -> str:

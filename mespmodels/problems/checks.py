@@ -128,9 +128,9 @@ def _symmetrise(C: Matrix, name: str, labels: Sequence[Hashable]) -> None:
         difference = np.abs(C[rows, first:] - C[first:, rows].T)
         if difference.any():
             difference /= units[rows, None] * units[first:]
-            i, j = np.unravel_index(difference.argmax(), difference.shape)
+            i, j = divmod(int(difference.argmax()), difference.shape[1])
             if difference[i, j] > worst:
-                worst, pair = float(difference[i, j]), (first + int(i), first + int(j))
+                worst, pair = float(difference[i, j]), (first + i, first + j)
     if worst > tolerances.ASYMMETRY:
         i, j = pair
         raise InputError(

@@ -64,7 +64,7 @@ def _adjacency(edges: Any, labels: Labels) -> Flags:
         adjacency: Flags = joined[np.ix_(order, order)]
         return adjacency
     pairs = edges.to_numpy().tolist() if is_frame(edges) else edges
-    if len(shape) != 2 and shape != (0,) or sparse.issparse(pairs) or any(len(pair) != 2 for pair in pairs):
+    if (len(shape) != 2 and shape != (0,)) or sparse.issparse(pairs) or any(len(pair) != 2 for pair in pairs):
         raise InputError(f"edges must be a list of pairs, a {n} x {n} adjacency matrix or a networkx graph.")
     ends = labels.positions([end for pair in pairs for end in pair], "edges", repeats=True)
     adjacency = np.zeros((n, n), dtype=bool)

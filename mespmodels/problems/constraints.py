@@ -37,7 +37,7 @@ def linear(A: Any, b: Any) -> Constraint:
             matrix[:, labels.positions(A.columns, "the columns of A")] = real_array(A.to_numpy(), "A")
         elif sparse.issparse(A):
             matrix = sparse.csr_array(A, copy=True)
-            matrix.data = real_array(matrix.data, "A").copy()  # type: ignore[attr-defined]
+            matrix.data = real_array(matrix.data, "A").copy()
         else:
             matrix = np.atleast_2d(labels.vector(A, "A") if hasattr(A, "keys") else real_array(A, "A"))
         limits = real_array(b, "b").ravel()
@@ -54,7 +54,9 @@ def linear(A: Any, b: Any) -> Constraint:
 def _between(coefficients: Callable[[Labels], Any], least: Any, most: Any) -> Constraint:
     def rows(labels: Labels) -> tuple[Any, Vector]:
         A = coefficients(labels)
-        sides = [linear(sign * A, sign * real_array(b, "The limit")) for sign, b in ((1, most), (-1, least)) if b is not None]
+        sides = [
+            linear(sign * A, sign * real_array(b, "The limit")) for sign, b in ((1, most), (-1, least)) if b is not None
+        ]
         return stacked(sides, labels)
 
     return Constraint(rows)
@@ -97,7 +99,10 @@ def min_distance(coordinates: Any, distance: float, *, geographic: bool = False)
 
         points, radius = real_array(coordinates, "coordinates"), float(real_array(distance, "The distance"))
         if points.shape[:1] != (len(labels),) or points.ndim > 2 or radius < 0:
-            raise InputError(f"min_distance needs one row of coordinates for each of the {len(labels)} variables, and a distance of at least 0.")
+            raise InputError(
+                f"min_distance needs one row of coordinates for each of the {len(labels)} variables, "
+                "and a distance of at least 0."
+            )
         if is_frame(coordinates):
             points = points[labels.positions(coordinates.index, "coordinates").argsort()]
         points = points.reshape(len(labels), -1)
@@ -124,7 +129,9 @@ def exclusion_rows(pairs: Indices, n: int) -> tuple[Any, Vector]:
     if not len(groups):
         return sparse.csr_array((0, n)), np.zeros(0)
     starts = np.cumsum([0, *map(len, groups)])
-    return sparse.csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), (len(groups), n)), np.ones(len(groups))
+    return sparse.csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), (len(groups), n)), np.ones(
+        len(groups)
+    )
 
 
 def _grown_group(first: int, conflict: Flags, uncovered: Flags) -> list[int]:

@@ -62,7 +62,9 @@ def _checked_prior(prior: Any, parameters: Labels) -> Matrix:
     values, names = unframed_square(prior, "the prior")
     matrix = checks.square(values, "The prior")
     if len(matrix) != len(parameters):
-        raise InputError(f"The prior has order {len(matrix)}, but the design has {len(parameters)} columns. Make them match.")
+        raise InputError(
+            f"The prior has order {len(matrix)}, but the design has {len(parameters)} columns. Make them match."
+        )
     if names is not None and not parameters.positional:
         order = parameters.positions(names, "the prior").argsort()
         matrix = checks.square(matrix[np.ix_(order, order)], "The prior")

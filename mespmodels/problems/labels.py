@@ -75,6 +75,7 @@ class Labels(tuple[Hashable, ...]):
 
     def vector(self, given: Any, role: str, *, complete: bool = False) -> Vector:
         """One number a variable, from a sequence or from a mapping by label, in which a missing label is 0."""
+        vector: Vector
         if isinstance(given, Mapping) or hasattr(given, "iloc"):
             keys, values = list(given.keys()), [value for _, value in given.items()]
             vector, places = np.zeros(len(self)), self.positions(keys, role)
@@ -85,7 +86,9 @@ class Labels(tuple[Hashable, ...]):
             return vector
         vector = real_array(given, role)
         if vector.shape != (len(self),):
-            raise InputError(f"{role} has shape {vector.shape}, but there are {len(self)} variables. Give one number each.")
+            raise InputError(
+                f"{role} has shape {vector.shape}, but there are {len(self)} variables. Give one number each."
+            )
         return vector
 
 
@@ -104,4 +107,6 @@ def unframed_square(C: Any, name: str) -> tuple[Any, list[Hashable] | None]:
     if rows.positional or columns.positional:
         return C.to_numpy(), list(columns if rows.positional else rows)
     odd = [label for label in (*rows, *columns) if (label in rows) != (label in columns)]
-    raise InputError(f"The rows and columns of {name} have different labels: {listed(map(repr, odd))}. Make them match.")
+    raise InputError(
+        f"The rows and columns of {name} have different labels: {listed(map(repr, odd))}. Make them match."
+    )

@@ -31,7 +31,9 @@ class Reduction:
         """The labels, in `problem`, of a subset of `source`."""
         labels = self.source.labels
         positions = np.sort(labels.positions(subset, "the subset"))
-        return tuple(labels[i] for i in (np.setdiff1d(np.arange(len(labels)), positions) if self.complemented else positions))
+        return tuple(
+            labels[i] for i in (np.setdiff1d(np.arange(len(labels)), positions) if self.complemented else positions)
+        )
 
     def backward(self, subset: Any) -> tuple[Any, ...]:
         """The labels, in `source`, of a subset of `problem`."""
@@ -46,7 +48,9 @@ class Reduction:
 
 def _carried(source: Problem, complemented: bool) -> tuple[int, Options]:
     if complemented and source.s == source.n:
-        raise InputError("With s = n nothing is left out, so there is no complementary problem. Evaluate the whole set.")
+        raise InputError(
+            "With s = n nothing is left out, so there is no complementary problem. Evaluate the whole set."
+        )
     include, exclude = ([source.labels[i] for i in group] for group in (source.include, source.exclude))
     if not complemented:
         return source.s, Options(labels=source.labels, include=include, exclude=exclude, A=source.A, b=source.b)

@@ -24,10 +24,13 @@ KERNELS: dict[str, Callable[[Matrix], Matrix]] = {
 def on_sphere(latitude_longitude: Matrix) -> Matrix:
     """Points in space, in kilometres."""
     if latitude_longitude.shape[1] != 2 or (np.abs(latitude_longitude) > [90, 360]).any():
-        raise InputError("Geographic coordinates are latitude (-90 to 90), then longitude, in degrees. Check their order.")
+        raise InputError(
+            "Geographic coordinates are latitude (-90 to 90), then longitude, in degrees. Check their order."
+        )
     latitude, longitude = np.radians(latitude_longitude).T
     flat = np.cos(latitude)
-    return EARTH_RADIUS_KM * np.column_stack([flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude)])
+    directions: Matrix = np.column_stack([flat * np.cos(longitude), flat * np.sin(longitude), np.sin(latitude)])
+    return EARTH_RADIUS_KM * directions
 
 
 def chord_for(arc: float) -> float:

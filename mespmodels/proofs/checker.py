@@ -59,7 +59,9 @@ class Data:
     def admits(self, subset: Array) -> bool:
         x = np.isin(np.arange(len(self.state)), subset)
         fixed = self.state != FREE
-        return len(subset) == x.sum() == self.s and (x == self.state)[fixed].all() and (self.A @ x <= self.b).all()
+        return bool(
+            len(subset) == x.sum() == self.s and (x == self.state)[fixed].all() and (self.A @ x <= self.b).all()
+        )
 
     def signature(self) -> Array:
         """A few numbers for each variable, so that other data is named as the cause even where the claim survives."""
@@ -132,7 +134,8 @@ class Checker:
         self.C, self.offset = _as_mesp(data, self.flipped)
         n = len(self.C)
         self.s = n - data.s if self.flipped else data.s
-        self.A, self.b = (-data.A, data.b - data.A.sum(axis=1)) if self.flipped else (data.A, data.b)
+        self.A: Array = -data.A if self.flipped else data.A
+        self.b: Array = data.b - data.A.sum(axis=1) if self.flipped else data.b
         # Larger variances can only raise a bound, so the share added may be anything above the rounding.
         self.padding = EPS * n * (self.s + 2) + max(float(claim["deficit"]), 0.0)
         variances = np.diagonal(self.C)
@@ -226,7 +229,7 @@ class Checker:
 
     def prices(self, state: Array, step: dict[str, Any]) -> tuple[float, Array]:
         """The Lagrangian term pi'(b - Ax), which no feasible subset makes negative, over the free variables."""
-        rows, pi = np.array(step["rows"], dtype=int), np.maximum(np.array(step["multipliers"], dtype=float), 0)
+        rows, pi = (np.array(step["rows"], dtype=int), np.maximum(np.array(step["multipliers"], dtype=float), 0))
         A, b = self.A[rows], self.b[rows]
         rounding = EPS * len(pi) * float(pi @ (np.abs(b) + np.abs(A).sum(axis=1)))
         return float(pi @ (b - A[:, state == IN].sum(axis=1))) + rounding, -pi @ A[:, state == FREE]
@@ -241,7 +244,10 @@ class Checker:
             rows, edge = self.A[:, free], np.full((len(self.b), 1), np.inf)
             ranked = np.hstack([-edge, np.sort(rows, axis=1), edge])
             room = (self.b - self.A[:, state == IN].sum(axis=1) - ranked[:, 1 : left + 1].sum(axis=1))[:, None]
-            out, into = (rows - ranked[:, [left]] > room).any(axis=0), (ranked[:, [left + 1]] - rows > room).any(axis=0)
+            out, into = (
+                (rows - ranked[:, [left]] > room).any(axis=0),
+                (ranked[:, [left + 1]] - rows > room).any(axis=0),
+            )
             if (room < 0).any() or (out & into).any():
                 return None
             if not (out | into).any():
@@ -274,11 +280,13 @@ class Checker:
             inverse = R.T @ R
             rounding = EPS * m * m * float(np.sqrt(np.diagonal(inverse) @ np.diagonal(S)))
             S, left = inverse * (1 + EPS * m * (m + 2) * np.eye(m)), m - left
-            offset, rows, room = offset - 2 * np.log(np.diagonal(R)).sum() + rounding, -rows, room - rows.sum(axis=1)
+            offset, rows, room = (offset - 2 * np.log(np.diagonal(R)).sum() + rounding, -rows, room - rows.sum(axis=1))
         floors = rows.min(axis=1)
         uses, room = rows - floors[:, None], room - floors * left + EPS * m * np.abs(rows).sum(axis=1)
         # A batch holds, for each partial subset: its value, members, Cholesky rows, open variances and room.
-        stack = [(np.array([offset]), np.zeros((1, 0), int), np.zeros((1, 0, m)), np.diagonal(S)[None].copy(), room[None])]
+        stack = [
+            (np.array([offset]), np.zeros((1, 0), int), np.zeros((1, 0, m)), np.diagonal(S)[None].copy(), room[None])
+        ]
         while stack:
             batch = stack.pop()
             most = max(1, BATCH_ENTRIES // (m * (left + 2) * 4 + uses.size))
@@ -328,7 +336,7 @@ def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
         Q, R = np.linalg.qr(np.vstack([data.design, data.prior_rows]), mode="complete")
         C = Q[:n, m:] @ Q[:n, m:].T + 2 * EPS * (len(Q) + 2) * np.eye(n)
     else:
-        R = np.linalg.qr(data.prior_rows, mode="r")
+        R = np.asarray(np.linalg.qr(data.prior_rows, mode="r"))
         whitened = _forward_substitution(R.T, data.design.T)
         C = np.eye(n) + whitened.T @ whitened
     rounding = EPS * m * float(np.linalg.cond(R[:m] / np.linalg.norm(R[:m], axis=0)))
@@ -340,7 +348,7 @@ def _hadamard(node: Node, step: dict[str, Any], constant: float, prices: Array) 
     m, unit = len(node.S), float(step["unit"])
     weights = np.exp(np.frombuffer(base64.b64decode(step["log_weights"]), "<f4").astype(float))
     columns = np.hstack([node.S * unit, np.eye(m)])
-    R = np.tril(_forward_substitution(np.linalg.qr((columns * np.sqrt(weights)).T, mode="r").T, np.eye(m)))
+    R = np.tril(_forward_substitution(np.asarray(np.linalg.qr((columns * np.sqrt(weights)).T, mode="r")).T, np.eye(m)))
     images = R @ columns
     lengths = np.linalg.norm(images, axis=0)
     noise = EPS * m * float((1 + lengths[m:] @ np.abs(columns[:, :m]) / lengths[:m]).sum())
@@ -357,7 +365,9 @@ def _hadamard(node: Node, step: dict[str, Any], constant: float, prices: Array) 
         share, apart = weights[dropped] * lengths[dropped] ** 2, max(1 - along[dropped] ** 2, 0.0)
         stretches = share / max(1 - share * apart, 1e-4) * 0.65 ** np.arange(5)
         rounding = 4 * noise * (1 + stretches)
-        changes = np.log(1 + rounding[:, None] - along**2 + np.outer(stretches, (across - along[dropped] * along) ** 2)) / 2
+        changes = (
+            np.log(1 + rounding[:, None] - along**2 + np.outer(stretches, (across - along[dropped] * along) ** 2)) / 2
+        )
         changes[:, [taken, dropped]] = 0
         rests = [best_sum(scores + change[:m] - change[m:], node.left, place, side) for change in changes]
         return float(constant + (rounding - np.log1p(stretches * apart) / 2 + changes[:, m:].sum(axis=1) + rests).min())
@@ -393,7 +403,17 @@ def _lines(path: str | PathLike[str]) -> Iterator[dict[str, Any]]:
         yield from map(json.loads, stream)
 
 
-_MALFORMED = (OSError, EOFError, zlib.error, ValueError, LookupError, TypeError, AttributeError, OverflowError, StopIteration)
+_MALFORMED = (
+    OSError,
+    EOFError,
+    zlib.error,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    StopIteration,
+)
 
 
 def read_claim(path: str | PathLike[str]) -> dict[str, Any]:
@@ -426,7 +446,7 @@ def _check_claim(data: Data, claim: dict[str, Any]) -> None:
     ours, theirs = data.signature(), np.array(claim["signature"], dtype=float)
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-10, atol=1e-10):
         raise Rejected("it was made for other data")
-    subset, value, bound = np.array(claim["indices"], dtype=int), float(claim["value"]), float(claim["upper_bound"])
+    subset, value, bound = (np.array(claim["indices"], dtype=int), float(claim["value"]), float(claim["upper_bound"]))
     if len(subset) and not data.admits(subset):
         raise Rejected("its subset does not meet the constraints")
     recomputed = data.value(subset) if len(subset) else -np.inf

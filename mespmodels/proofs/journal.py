@@ -61,7 +61,9 @@ class Journal(Lines):
             return
         path = beside.with_name(beside.name + ".proof")
         if kept_bytes and (not path.is_file() or path.stat().st_size < kept_bytes):
-            raise InputError(f"The proof so far, {path}, is missing or cut short. Restore it, or resume without a certificate.")
+            raise InputError(
+                f"The proof so far, {path}, is missing or cut short. Restore it, or resume without a certificate."
+            )
         self._stream = path.open("a+b", buffering=0)
         self._stream.truncate(kept_bytes)
 

@@ -58,7 +58,9 @@ class Checkpoint:
         bounds = np.frombuffer(payload, "<f8", count).tolist()
         states = np.frombuffer(payload, np.int8, offset=8 * count).reshape(count, -1 if count else 0)
         header["closed_bound"] = float(header["closed_bound"])
-        return Checkpoint(**header, open_nodes=[Node(state.copy(), bound) for state, bound in zip(states, bounds, strict=True)])
+        return Checkpoint(
+            **header, open_nodes=[Node(state.copy(), bound) for state, bound in zip(states, bounds, strict=True)]
+        )
 
     def require_match(self, path: Path, fingerprint: str, gap: float, top: int, proving: bool) -> None:
         objections = {
@@ -70,5 +72,6 @@ class Checkpoint:
         for objection, applies in objections.items():
             if applies:
                 raise InputError(
-                    f"The checkpoint {path} {objection}. It was left as it is. Repeat the original request, or name another file."
+                    f"The checkpoint {path} {objection}. It was left as it is. "
+                    "Repeat the original request, or name another file."
                 )

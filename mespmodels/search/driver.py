@@ -78,7 +78,9 @@ class Search:
         if verdict.failure is not None:
             self.failures[verdict.failure] = self.failures.get(verdict.failure, 0) + 1
         bound = min(node.bound, verdict.bound)
-        state = self._fix(node.state, free, verdict) if bound > self.cutoff else self._set_aside(bound)
+        if bound <= self.cutoff:
+            self._set_aside(bound)
+        state = self._fix(node.state, free, verdict) if bound > self.cutoff else None
         if state is None:
             self._record(node, None, -1, verdict.witness)
             return []

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State, Vector, indicator
+from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.search.incumbents import Incumbents
@@ -20,7 +20,9 @@ HIGHS_SECONDS = 0.7
 
 
 class Heuristics:
-    def __init__(self, instance: Instance, incumbents: Incumbents, seed: int, seconds_left: Callable[[], float]) -> None:
+    def __init__(
+        self, instance: Instance, incumbents: Incumbents, seed: int, seconds_left: Callable[[], float]
+    ) -> None:
         self._instance, self._incumbents, self._seconds_left = instance, incumbents, seconds_left
         self._region = region = instance.region
         self._rows = SideRows(region)
@@ -87,9 +89,18 @@ class Heuristics:
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         region = self._region
-        rows = [LinearConstraint(np.ones(region.n), region.s, region.s), LinearConstraint(region.unit_rows[0], ub=region.unit_rows[1])]
+        rows = [
+            LinearConstraint(np.ones(region.n), region.s, region.s),
+            LinearConstraint(region.unit_rows[0], ub=region.unit_rows[1]),
+        ]
         options = {"time_limit": max(min(HIGHS_SECONDS, self._seconds_left()), 0.01)}
-        answer = milp(np.zeros(region.n), constraints=rows, integrality=1, bounds=Bounds(region.lower, region.upper), options=options)
+        answer = milp(
+            np.zeros(region.n),
+            constraints=rows,
+            integrality=1,
+            bounds=Bounds(region.lower, region.upper),
+            options=options,
+        )
         return None if answer.x is None else np.flatnonzero(answer.x > 0.5)
 
     def _improve(self, subset: Indices | None) -> None:
@@ -97,9 +108,9 @@ class Heuristics:
             return
         self._incumbents.offer(subset)
         if 0 < self._region.left < len(self._region.free):
-            self._incumbents.offer(self._descend(subset) if self._uses is None else self._walk(subset))
+            self._incumbents.offer(self._descend(subset) if self._uses is None else self._walk(subset, self._uses))
 
-    def _walk(self, subset: Indices) -> Indices:
+    def _walk(self, subset: Indices, uses: Matrix) -> Indices:
         instance, region = self._instance, self._region
         assert isinstance(instance, Entropy)
         swap_work = 2e-9 * instance.s * (instance.n + instance.s) + 5e-8 * len(region.b) * instance.n**0.5
@@ -110,13 +121,13 @@ class Heuristics:
         self._balance -= swap_work * (8 * kicks + instance.s) + 2e-4
         most_swaps = min(20 + 4 * instance.s, int(0.4 / swap_work))
         dice, movable = self._random.random((kicks, 8)), region.state == FREE
-        return swaps.improve(instance.C, instance.padding, subset, movable, self._uses, region.b, dice, most_swaps)
+        return swaps.improve(instance.C, instance.padding, subset, movable, uses, region.b, dice, most_swaps)
 
     def _descend(self, subset: Indices) -> Indices:
         """Best swaps for any objective, from a random kick if the subset is already the leader."""
         region, subset = self._region, subset.copy()
-        kicks = 2 if self._rounds and np.array_equal(subset, self._incumbents.leader) else 0
         value = self._instance.value(subset)
+        kicks = 2 if self._rounds and value == self._incumbents.value else 0
         while self._seconds_left() > 0:
             gains = self._instance.swap_gains(subset)
             self._balance -= 1e-3 + 5e-8 * gains.size
@@ -129,7 +140,7 @@ class Heuristics:
             subset, value, kicks = swapped, reached, max(kicks - 1, 0)
         return subset
 
-    def _best_feasible_swap(self, subset: Indices, gains: Vector) -> Indices | None:
+    def _best_feasible_swap(self, subset: Indices, gains: Matrix) -> Indices | None:
         A, room = self._region.A, self._region.b - self._region.A @ indicator(subset, self._region.n)
         if len(room):
             entries = A.tocoo()
@@ -138,5 +149,5 @@ class Heuristics:
                 gains[place, entries.col[entries.data > freed[entries.row]]] = -np.inf
                 for row in np.flatnonzero(freed < 0):
                     gains[place, A[[row]].toarray()[0] > freed[row]] = -np.inf
-        place, new = np.unravel_index(np.nan_to_num(gains, nan=-np.inf).argmax(), gains.shape)
+        place, new = divmod(int(np.nan_to_num(gains, nan=-np.inf).argmax()), gains.shape[1])
         return np.append(np.delete(subset, place), new) if gains[place, new] > 1e-10 else None

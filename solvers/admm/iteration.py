@@ -33,7 +33,9 @@ def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[
     """Now and then yield the count of iterations, u, z, rho, and how far the copies are from agreeing."""
     steps, changes = np.zeros((2, MEMORY, len(u)))
     gram = np.zeros((MEMORY, MEMORY))
-    stored, last, anchor = 0, None, None
+    stored = 0
+    last: tuple[Vector, Vector, float] | None = None  # the previous plain step, its residual and that one's size
+    anchor: tuple[Vector, Vector] | None = None
     for count in range(1, most + 1):
         z = blocks.prox(u, rho)
         residual = blocks.fit(2 * z - u, rho) - z
@@ -48,7 +50,7 @@ def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[
             multipliers, previous = rho * (u - z), anchor
             anchor = z, multipliers
             if previous is not None:
-                moved = float(np.linalg.norm(multipliers - previous[1])), float(np.linalg.norm(z - previous[0]))
+                moved = (float(np.linalg.norm(multipliers - previous[1])), float(np.linalg.norm(z - previous[0])))
                 wanted = float(np.clip(moved[0] / max(moved[1], 1e-300), rho / 10, rho * 10))
                 if not 0.4 < wanted / rho < 2.5 and 1e-6 < wanted < 1e6:
                     rho = float(np.sqrt(rho * wanted))

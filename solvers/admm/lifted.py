@@ -33,7 +33,9 @@ class LiftedBlocks:
     def _image(self, X: Matrix, x: Vector) -> Vector:
         W = np.empty((self._n + 1, self._n + 1))
         W[0, 0], W[0, 1:], W[1:, 0], W[1:, 1:] = 1, x, x, X
-        return np.concatenate([(self._weights * X + np.diag(self._floor)).ravel(), CONE_WEIGHT * W.ravel(), self._A @ x])
+        return np.concatenate(
+            [(self._weights * X + np.diag(self._floor)).ravel(), CONE_WEIGHT * W.ravel(), self._A @ x]
+        )
 
     def _blocks(self, u: Vector) -> tuple[Matrix, Matrix, Vector]:
         inside, cone, rows = np.split(u, self._cuts)

@@ -76,7 +76,9 @@ class Screened(Engine):
         if self._neighbours is not None and (lonely := self._outside_every_clique(state)).any():
             if (state[lonely] == IN).any():
                 return Verdict(-np.inf)
-            return Verdict(np.inf, np.array([np.full(len(state), np.inf), np.where(lonely, -np.inf, np.inf)]), warm=warm)
+            return Verdict(
+                np.inf, np.array([np.full(len(state), np.inf), np.where(lonely, -np.inf, np.inf)]), warm=warm
+            )
         # Until there is a cutoff no bound can close a node, so look harder for other reasons.
         if context.cutoff == -np.inf and (refuted := self._refute(state)) is not None:
             return refuted
@@ -118,6 +120,7 @@ class TighterOfTwo(Engine):
 
     def _with(self, which: int, state: State, warm: Any, context: Context) -> Verdict:
         verdict = self._engines[which].examine(state, warm[1] if warm and warm[0] == which else None, context)
-        for holder in (verdict, *(verdict.parts or [])):
-            holder.warm = which, holder.warm
+        verdict.warm = which, verdict.warm
+        for part in verdict.parts or []:
+            part.warm = which, part.warm
         return verdict

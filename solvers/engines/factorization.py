@@ -43,7 +43,10 @@ class FactorizationEngine(Engine):
         if self._augmented and m <= LARGEST_FOR_KAPPA and m < (1 - m / 3000) * size_at_kappa + (node.t < node.s):
             work += 1e-9 * (20 * m**2 + 0.1 * m**3)
             floors = _eigenvalue_floors(node)
-            kappa, size_at_kappa = max(kappa, linalg.eigenvalue_floor(node.padded) if floors is None else floors[0]), m
+            kappa, size_at_kappa = (
+                max(kappa, linalg.eigenvalue_floor(node.padded) if floors is None else floors[0]),
+                m,
+            )
             uncounted = None if floors is None else np.maximum(floors[1:] - kappa, 0)
         latest: list[gamma.Spectrum] = []
 
@@ -56,17 +59,31 @@ class FactorizationEngine(Engine):
 
         rows = node.region.origins
         verdict, iterate = solve_node(
-            tangent_at, node.region, kept, state, self._start(node, kept, warm, context.leader), context,
-            prices=warm.prices[rows] if warm and warm.prices is not None else None, warm=warm is not None,
-            step_work=lambda support: spectrum_work(m, support), sharpen=sharpened, widest=max(WIDEST_SUPPORT, 1.2 * node.s),
-        )  # fmt: skip
+            tangent_at,
+            node.region,
+            kept,
+            state,
+            self._start(node, kept, warm, context.leader),
+            context,
+            prices=warm.prices[rows] if warm and warm.prices is not None else None,
+            warm=warm is not None,
+            step_work=lambda support: spectrum_work(m, support),
+            sharpen=sharpened,
+            widest=max(WIDEST_SUPPORT, 1.2 * node.s),
+        )
         verdict.work += work
         if verdict.x is not None:
             prices = np.zeros(len(self._instance.region.b), np.float32)
             prices[rows] = iterate.multipliers
             verdict.warm = Shares(verdict.x.astype(np.float32), prices if len(rows) else None, kappa, size_at_kappa)
         if self._proving:
-            verdict.witness = {"kind": "factorization", "kappa": kappa, "x": iterate.x, "rows": rows, "multipliers": iterate.multipliers}
+            verdict.witness = {
+                "kind": "factorization",
+                "kappa": kappa,
+                "x": iterate.x,
+                "rows": rows,
+                "multipliers": iterate.multipliers,
+            }
         return verdict
 
     @staticmethod

@@ -23,7 +23,7 @@ class Drops:
         self._samples += 1
 
     def tree_size(self, gap: float) -> float:
-        """The tree grows as exp(rate * gap), where exp(-rate * drop) sums to 1 over the sides (Le Bodic and Nemhauser)."""
+        """It grows as exp(rate * gap), where exp(-rate * drop) sums to 1 over the sides (Le Bodic and Nemhauser)."""
         small, large = max(min(self._means), 1e-3), max(*self._means, 1e-3)
         rate = 0.69 / large
         for _ in range(5):

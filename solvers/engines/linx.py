@@ -63,7 +63,9 @@ class LinxEngine(Engine):
         offset = instance.offset + gained - instance.s * self.log_unit
         if self._proving:
             # A checker rounds the Schur complement differently, the more so the more was cancelled.
-            offset += tolerances.REPLAY_MARGIN * float((np.diagonal(instance.C)[free] * self._unit / np.diagonal(C)).max())
+            offset += tolerances.REPLAY_MARGIN * float(
+                (np.diagonal(instance.C)[free] * self._unit / np.diagonal(C)).max()
+            )
         # One call must stay short enough for a time limit to be noticed.
         step_work = linx_step_work(len(free))
         steps = max(1, min(COLD_STEPS if warm is None else WARM_STEPS, int(0.3 / step_work)))

@@ -95,7 +95,7 @@ class Subtree:
             self.work += OFFER_WORK
 
     def forecast(self, cutoff: float, enough: float) -> float:
-        """Knuth's estimate of the work of the whole search; sampling ends once it is clearly above or below `enough`."""
+        """Knuth's estimate of the whole search's work; sampling ends once it is clearly above or below `enough`."""
         total, path_work = 0.0, 1e-8 * self.left * len(self.names) ** 2
         self.restart()
         for paths, dice in enumerate(np.random.default_rng(0).random((MOST_PATHS, self.left)), 1):

@@ -5,6 +5,7 @@ sampling. Trials of the engines not in use are paid from an account that fills w
 work done and with what earlier trials saved, so they never cost much.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +69,9 @@ class Portfolio(Engine):
             verdict, plan = self._race(state, verdict, plan, m, left, context)
         verdict.warm = plan
         informed = self._drops[plan.relaxation].trusted or context.cutoff == -np.inf
-        if verdict.bound > context.cutoff and ((self._pivot_credit >= 0 >= self._bound_first and informed) or verdict.bound == np.inf):
+        if verdict.bound > context.cutoff and (
+            (self._pivot_credit >= 0 >= self._bound_first and informed) or verdict.bound == np.inf
+        ):
             return self._try_pivoting(state, verdict, plan, self._outlook(plan, m, left, context), context)
         return verdict
 
@@ -95,7 +98,12 @@ class Portfolio(Engine):
         verdict = engine.examine(state, plan.starts[which], context)
         closed = verdict.bound <= context.cutoff
         level = verdict.warm.estimate if which == LINX and verdict.warm and not closed else verdict.bound
-        if which == plan.relaxation and plan.branch >= 0 and state[plan.branch] != FREE and np.isfinite(plan.level - level):
+        if (
+            which == plan.relaxation
+            and plan.branch >= 0
+            and state[plan.branch] != FREE
+            and np.isfinite(plan.level - level)
+        ):
             self._drops[which].observe(state[plan.branch], plan.level - level, closed)
         starts = (*plan.starts[:which], verdict.warm, *plan.starts[which + 1 :])
         return verdict, Plan(which, starts, branch=verdict.branch, level=level)
@@ -104,10 +112,8 @@ class Portfolio(Engine):
         if which not in self._relaxations:
             self._relaxations[which] = None
             if not self._proving and self._instance.n <= 2 * LARGEST_FOR_LINX:
-                try:
+                with suppress(InputError):  # a singular matrix has no complement
                     self._relaxations[which] = Flipped(FactorizationEngine(self._instance.complemented()))
-                except InputError:
-                    pass  # a singular matrix has no complement
         return self._relaxations[which]
 
     @staticmethod
@@ -119,7 +125,9 @@ class Portfolio(Engine):
 
     def _outlook(self, plan: Plan, m: int, left: int, context: Context) -> float:
         """The work of finishing this node with the plan's relaxation."""
-        return self._node_work(plan.relaxation, m, left) * self._drops[plan.relaxation].tree_size(plan.level - context.cutoff)
+        return self._node_work(plan.relaxation, m, left) * self._drops[plan.relaxation].tree_size(
+            plan.level - context.cutoff
+        )
 
     def _race(
         self, state: State, verdict: Verdict, plan: Plan, m: int, left: int, context: Context

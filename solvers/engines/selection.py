@@ -46,7 +46,7 @@ def engine_for(instance: Instance, strategy: Strategy) -> tuple[Engine, str]:
         # Whatever is wrong with the request shows here, and not as a weak bound at every node.
         formulation = recipe.build(instance)
         backend = Dispatcher(formulation, strategy.method.backend).backend.name
-        chosen = ModelEngine(instance, recipe, strategy.method), f"branch and bound: {formulation.name} on {backend}"
+        chosen = (ModelEngine(instance, recipe, strategy.method), f"branch and bound: {formulation.name} on {backend}")
     conflicts = instance.conflicts if isinstance(instance, Entropy) and not strategy.proving else None
     return Screened(instance, chosen[0], conflicts), chosen[1]
 
@@ -100,4 +100,6 @@ def _design(instance: Design, strategy: Strategy) -> tuple[Engine, str] | None:
     engine = Flipped(chosen[0]) if flipped else chosen[0]
     if wanted:
         return engine, f"{chosen[1]}, on the equivalent MESP"
-    return TighterOfTwo(SmoothEngine(instance, "natural"), engine), "branch and bound: natural, or the equivalent MESP's bounds"
+    return TighterOfTwo(
+        SmoothEngine(instance, "natural"), engine
+    ), "branch and bound: natural, or the equivalent MESP's bounds"

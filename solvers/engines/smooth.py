@@ -41,9 +41,9 @@ def solve_node(
         majorant = region.charge(sharpen(iterate.tangent), iterate.multipliers)
         if (tried := region.bound(majorant)) < bound or best is None:
             bound, best = tried, (majorant, iterate)
-        doubt = abs(bound - iterate.merit) + iterate.violation
+        doubt = abs(bound - iterate.merit) + iterate.violation if iterate.merit > -np.inf else np.inf
         # A first bound is worth finishing: it may be the only one that a large problem gets.
-        settled = doubt < 1e-6 or iterate.merit - cutoff > (PATIENCE if warm else 100) * doubt
+        settled = doubt < 1e-6 or iterate.merit - (PATIENCE if warm else 100) * doubt > cutoff
         if bound <= cutoff or settled or steps >= (WARM_STEPS if warm else COLD_STEPS) or context.seconds_left() < cost:
             break
     assert best is not None
@@ -67,7 +67,11 @@ class SmoothEngine(Engine):
         region = node.region
         if node.all_singular(region.state):
             return Verdict(-np.inf)
-        start = region.centre() if warm is None else region.project(np.where(warm[kept] > 0, warm[kept], -1e-3).astype(float))
+        start = (
+            region.centre()
+            if warm is None
+            else region.project(np.where(warm[kept] > 0, warm[kept], -1e-3).astype(float))
+        )
         verdict, _ = solve_node(
             self._recipe.build(node).tangent, region, kept, state, start, context,
             warm=warm is not None, step_work=lambda support: 4e-4 + 2e-7 * len(kept),

@@ -30,7 +30,9 @@ for _library, _names in _ROUTINES.items():
         binding.add_symbol(f"mesp_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
 
 # numba's cache notices a change in a kernel's own file only, so every file that it draws on goes into its name.
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, [*sorted(Path(__file__).parent.glob("*.py")), Path(tolerances.__file__)])))
+_SOURCES = zlib.crc32(
+    b"".join(map(Path.read_bytes, [*sorted(Path(__file__).parent.glob("*.py")), Path(tolerances.__file__)]))
+)
 
 
 def compiled(function: Function) -> Function:

@@ -44,7 +44,7 @@ def _weighted_factor(C: Matrix, weights: Vector, factor: Matrix, scratch: Matrix
 
 @guiding
 def _invert(R: Matrix) -> None:
-    """Invert a factor in place, and clear its other triangle. LAPACK is slow at these sizes, so four rows go at once."""
+    """Invert a factor in place, and clear its other triangle. At these sizes, this beats LAPACK."""
     m = len(R)
     total = np.empty(m)
     for j in range(m - 1, -1, -1):
@@ -145,9 +145,7 @@ def probe(
     dropped = (taken + m) % (2 * m)
     along, across, child, scratch = np.empty(2 * m), np.empty(2 * m), np.empty(m), np.empty(m)
     fortran("dgemv", (TRANSPOSED, m, 2 * m, lengths[taken] ** -0.5, columns, m, columns[taken], 1, 0.0, along, 1))
-    fortran(
-        "dgemv", (TRANSPOSED, m, 2 * m, lengths[dropped] ** -0.5, columns, m, columns[dropped], 1, 0.0, across, 1)
-    )
+    fortran("dgemv", (TRANSPOSED, m, 2 * m, lengths[dropped] ** -0.5, columns, m, columns[dropped], 1, 0.0, across, 1))
     cosine = across[taken] / np.sqrt(lengths[taken])
     share, apart = weights[dropped] * lengths[dropped], max(1 - cosine * cosine, 0.0)
     for j in range(2 * m):

@@ -126,7 +126,8 @@ def _eliminate(heap: Vector, start: int, size: int, pivot: int, kept: Indices, c
 @compiled
 def search(
     heap: Vector, levels: Indices, members: Indices, alive: Indices, variances: Matrix, products: Vector,
-    ceilings: Vector,    rows: Matrix, slack: Matrix, depth: int, target: float, budget: float, chains: bool, dice: Vector,
+    ceilings: Vector, rows: Matrix, slack: Matrix, depth: int, target: float, budget: float, chains: bool,
+    dice: Vector,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Run from `depth` until a subset reaches `target`, the budget is spent or nothing is left.
 
@@ -206,7 +207,7 @@ def search(
         below = depth + 1
         ceilings[below] = ceilings[depth]
         products[below] = products[depth] * own[pivot]
-        levels[below, START], levels[below, SIZE], levels[below, ALIVE] = start + 2 * size * size, count, count
+        levels[below, START], levels[below, SIZE], levels[below, ALIVE] = (start + 2 * size * size, count, count)
         for j in range(count):
             members[below, j], variances[below, j], alive[below, j] = members[depth, names[j]], values[j], j
         if not len(dice):

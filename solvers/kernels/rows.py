@@ -7,9 +7,7 @@ from mespmodels.solvers.kernels.compiler import compiled, inner
 
 
 @inner
-def _cheapest(
-    columns: Indices, values: Vector, state: State, free: int, left: int
-) -> tuple[float, float, float]:
+def _cheapest(columns: Indices, values: Vector, state: State, free: int, left: int) -> tuple[float, float, float]:
     """A row's least activity over the completions, the dearest entry used, and the cheapest entry not used.
 
     The row's entries are sorted by value; the free variables that it lacks count as zeros.

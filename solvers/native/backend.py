@@ -43,7 +43,10 @@ class Native(Backend):
             stale += 1
             if best is None or bound < lowest or converged:
                 stale = 0 if bound < lowest - tolerance / 10 else stale
-                best, lowest = Point(iterate.x, iterate.tangent.value, iterate.multipliers, {}, converged, steps), bound
+                best, lowest = (
+                    Point(iterate.x, iterate.tangent.value, iterate.multipliers, {}, converged, steps),
+                    bound,
+                )
             if converged or stale > STALE_STEPS or request.seconds_left() <= 0:
                 break
         assert best is not None
@@ -58,4 +61,6 @@ class Native(Backend):
             for iterate in islice(follow_path(formulation, x, request.may_rescale), NEWTON_STEPS):
                 yield iterate
                 x, multipliers = iterate.x, iterate.multipliers
-        yield from ascend(formulation.tangent, region, region.project(formulation.start() if x is None else x), multipliers)
+        yield from ascend(
+            formulation.tangent, region, region.project(formulation.start() if x is None else x), multipliers
+        )

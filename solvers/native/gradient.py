@@ -4,6 +4,7 @@ projected gradient otherwise, and an augmented Lagrangian for the rows."""
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,13 +28,18 @@ class Iterate:
 
 
 def ascend(
-    tangent_at: Callable[[Vector], Tangent], region: Region, x: Vector, multipliers: Vector | None = None, widest: float = np.inf
+    tangent_at: Callable[[Vector], Tangent],
+    region: Region,
+    x: Vector,
+    multipliers: Vector | None = None,
+    widest: float = np.inf,
 ) -> Iterator[Iterate]:
     """Yield every point tried on the way to the maximum; the caller decides when to stop.
 
     No variable enters a support that has `widest` members, so the maximum may then be missed.
     """
     constrained = bool(len(region.b))
+    A: Any
     A, b = region.unit_rows if constrained else (None, region.b)
     if constrained and A.shape[0] * A.shape[1] < 50_000:
         A = A.toarray()
@@ -85,7 +91,9 @@ def ascend(
             x = np.maximum(here.x + length * direction, 0)
             there = priced(x, tangent_at(x))
             yield there
-            if there.merit >= (min(recent) if newton is None else here.merit) + 1e-4 * length * rise - 1e-14 * abs(here.merit):
+            if there.merit >= (min(recent) if newton is None else here.merit) + 1e-4 * length * rise - 1e-14 * abs(
+                here.merit
+            ):
                 stalls = 0
                 break
             if length < 1e-10:

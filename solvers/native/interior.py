@@ -19,7 +19,9 @@ def follow_path(formulation: Formulation, start: Vector | None, rescale: bool) -
     free, m = region.free, len(region.free)
     pull = 1.0 if start is None else 1e-3
     x = region.centre() if start is None else (1 - pull) * region.project(start) + pull * region.centre()
-    rows, limits = (region.unit_rows[0].toarray(), region.unit_rows[1]) if len(region.b) else (np.zeros((0, len(x))), region.b)
+    rows, limits = (
+        (region.unit_rows[0].toarray(), region.unit_rows[1]) if len(region.b) else (np.zeros((0, len(x))), region.b)
+    )
     A = rows[:, free]
     # The inequalities, in order: x >= 0, x <= 1, the rows.
     slack = np.concatenate([x[free], 1 - x[free], np.maximum(limits - rows @ x, pull)])
@@ -64,7 +66,9 @@ def follow_path(formulation: Formulation, start: Vector | None, rescale: bool) -
                 target = max(reached / mean, 0.1) ** 3 * mean - primal * dual * slack_step * price_step
         slack, price = slack + primal * slack_step, price + dual * price_step
         if scale is not None:
-            formulation.rescale(formulation.log_scale - np.clip(primal * (slope + mixed[free] @ step) / stiffness, -2, 2))
+            formulation.rescale(
+                formulation.log_scale - np.clip(primal * (slope + mixed[free] @ step) / stiffness, -2, 2)
+            )
         x = x.copy()
         x[free] = np.minimum(slack[:m], 1.0)
         if not (np.isfinite(price).all() and mean > 1e-18):
