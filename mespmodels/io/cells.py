@@ -65,6 +65,8 @@ def number(cell: str, decimal: str) -> float | None:
     cell = cell.removeprefix("'")
     if cell[:1] == "(" and cell[-1:] == ")" and cell[1:2].isdigit():
         cell = f"-{cell[1:-1]}"
+    elif cell[-1:] == "-" and cell[:1].isdigit():
+        cell = f"-{cell[:-1]}"
     if _GROUPED[decimal].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
     if decimal == ",":

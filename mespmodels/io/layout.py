@@ -33,7 +33,9 @@ class Row:
     @property
     def is_comment(self) -> bool:
         first = self.cells[0]
-        return first.startswith(("#", "%", "//")) and not cells.is_missing(first)
+        return (
+            first.startswith(("#", "%", "//", "```")) and not cells.is_missing(first) and not first.endswith(("!", "?"))
+        )
 
 
 def split_rows(text: str, delimiter: str | None, most: int | None = None) -> list[Row]:

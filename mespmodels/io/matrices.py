@@ -45,7 +45,13 @@ def from_one_line(content: bytes) -> Matrix | None:
 def from_table(table: Table, remarks: Remarks) -> Labelled | None:
     """The matrix and its labels, or None if the table does not have the shape of one."""
     n, columns = len(table.lines), table.columns
-    if len(columns) == n + 2 and columns[0].counts_rows and columns[1].is_text:
+    headings = {column.name for column in columns}
+    keys = [c for c in columns if c.is_text and len(columns) > n and set(c.text) <= headings]
+    if keys and sum(not c.is_text and not c.is_empty for c in columns) == n:
+        if extras := [table.title(c) for c in columns if (c.is_text or c.is_empty) and c is not keys[0]]:
+            remarks.notes.append(f"left out {listed(extras)}")
+        columns = [keys[0], *(c for c in columns if not c.is_text and not c.is_empty)]
+    elif len(columns) == n + 2 and columns[0].counts_rows and columns[1].is_text:
         columns = columns[1:]
     if len(columns) == n + 1 and _could_be_labels(columns[0], columns[1:]):
         key, columns = columns[0], columns[1:]

@@ -153,6 +153,10 @@ def _is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
         return all(map(is_word, filter(None, first)))
     if any(map(is_word, first[1:])) and not rows[0].numbers and any(row.numbers for row in rows[1:]):
         return True
+    # Decimals above decimals are data, even if a cell among them is spoiled.
+    fractions = sum(not is_word(cell) and not cell.isdecimal() and not cells.is_missing(cell) for cell in first[:200])
+    if 2 * fractions > len(first[:200]) and not is_word(below[0][0]) and cells.plain_name(first[0]) not in _KEY_NAMES:
+        return False
     if not first[0] and {row[0] for row in below} <= set(first[1:]):
         return True
     under = [
@@ -310,7 +314,7 @@ def _without_footer(table: Table, remarks: Remarks) -> Table:
     dropped = np.zeros(len(kept), dtype=bool)
     if 2 * np.count_nonzero(numeric) > np.count_nonzero(kept):
         for row in np.flatnonzero(first.worded & (numeric == 0)):
-            dropped[row] = first.text[row].startswith(("#", "//")) or first.text[row] == first.name
+            dropped[row] = first.text[row].startswith(("#", "//", "```")) or first.text[row] == first.name
         usual = np.median((numeric + worded)[numeric > 0])
         for row in np.flatnonzero(kept)[::-1]:
             label = first.text[row] if first.worded[row] else ""
