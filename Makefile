@@ -9,6 +9,7 @@ install: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[ipopt,dask,dev]'
+	$(BIN)/python -m mespmodels.solvers.precompile
 	touch $@
 
 demo: $(READY)

@@ -23,6 +23,10 @@ class CovarianceInstance(Instance):
     offset: float = 0.0
     deficit: float = 0.0  # how far below zero an eigenvalue may lie, at unit variances
 
+    def __post_init__(self) -> None:
+        # Besides guarding the data, this gives the kernels one argument type, so that they compile once.
+        self.C.flags.writeable = False
+
     @property
     def t(self) -> int:
         """How many eigenvalues count."""

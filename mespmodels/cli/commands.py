@@ -56,14 +56,20 @@ def run(flags: Namespace) -> int:
         answer = _COMMANDS[flags.command](flags)
     text = json.dumps(jsonable(answer.data), allow_nan=False) if flags.json else answer.text
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    finally:
+        _write_files(answer)
+    return answer.exit_status
+
+
+def _write_files(answer: Answer) -> None:
     for path, write in answer.files.items():
         if path is not None:
             try:
                 write(path)
             except (OSError, InputError) as error:
                 _say(f"Warning: {path} was not written: {error}")
-    return answer.exit_status
 
 
 def _say(message: str) -> None:

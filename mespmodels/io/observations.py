@@ -72,6 +72,7 @@ def key_column(table: Table) -> Column | None:
     for column in table.columns:
         name = cells.plain_name(column.name or "")
         named = name in ("id", "station", "site", "stationid", "siteid", "code") or (table.named and not name)
+        named &= not column.is_empty
         if named or (
             column.is_text and len(set(column.text)) == len(column.text) and not cells.is_date(column.text[0])
         ):

@@ -88,12 +88,19 @@ def as_utf8(content: bytes, encoding: str | None, remarks: Remarks) -> bytes:
                 raise InputError(
                     f"It is not {encoding or marked} text ({error}). Name its encoding with --encoding."
                 ) from None
-            text = content.decode("cp1252", errors="backslashreplace")
-            remarks.warnings.append(
-                "It is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."
-            )
+            text = _guessed(content, remarks)
         content = text.replace("\ufeff", "").encode(errors="replace")
     content = content.rstrip(b"\x1a\x00")
     if b"\x00" in content:
-        raise InputError("It is neither text nor .mat, .npy, .npz or .xlsx. Save it as one of those, or as CSV.")
+        raise InputError("It has NUL bytes, so it is neither text nor .mat, .npy, .npz or .xlsx. Save it as CSV.")
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
+
+
+def _guessed(content: bytes, remarks: Remarks) -> str:
+    lenient = content.decode(errors="replace")
+    spoiled = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * spoiled:
+        remarks.warnings.append(f"It is UTF-8 but for {spoiled} bytes, kept as escapes. If it is not, give --encoding.")
+        return content.decode(errors="backslashreplace")
+    remarks.warnings.append("It is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding.")
+    return content.decode("cp1252", errors="backslashreplace")

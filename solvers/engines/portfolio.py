@@ -132,7 +132,7 @@ class Portfolio(Engine):
     def _race(
         self, state: State, verdict: Verdict, plan: Plan, m: int, left: int, context: Context
     ) -> tuple[Verdict, Plan]:
-        work = verdict.work
+        work, lowest = verdict.work, verdict.bound
         for which in (LINX, FACTORIZATION, COMPLEMENT):
             worthwhile = self._outlook(plan, m, left, context) > 100 * self._node_work(which, m, left)
             suits = (m <= LARGEST_FOR_LINX, 3 * left < 2 * m or m > LARGEST_FOR_LINX, 3 * left > m)[which]
@@ -141,7 +141,7 @@ class Portfolio(Engine):
             if self._relaxation(which) is None:
                 continue
             rival, rival_plan = self._relax(which, state, plan, context)
-            work += rival.work
+            work, lowest = work + rival.work, min(lowest, rival.bound)
             self._race_credit -= rival.work
             plan.starts = rival_plan.starts
             if rival.bound <= context.cutoff:
@@ -152,7 +152,8 @@ class Portfolio(Engine):
             ours = self._outlook(plan, m, left, context), verdict.bound
             if (self._outlook(rival_plan, m, left, context), rival.bound) < ours:
                 verdict, plan = rival, rival_plan
-        verdict.work = work
+        # A proof holds one dual point a node; otherwise the loser's bound counts too.
+        verdict.work, verdict.bound = work, verdict.bound if self._proving else lowest
         return verdict, plan
 
     def _try_pivoting(self, state: State, verdict: Verdict, plan: Plan, outlook: float, context: Context) -> Verdict:
