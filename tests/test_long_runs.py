@@ -27,7 +27,7 @@ LINX = {"bound": "linx"}
 @pytest.fixture(scope="module")
 def problem():
     """About two thousand linx nodes."""
-    return mm.MESP(field(np.random.default_rng(0), 46), 21)
+    return mm.MESP(field(np.random.default_rng(0), 50), 23)
 
 
 @pytest.fixture(scope="module")
