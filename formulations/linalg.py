@@ -55,6 +55,17 @@ def factor_residual(C: Matrix, F: Matrix) -> Matrix:
     return residual
 
 
+def refined_factor(C: Matrix) -> Matrix:
+    """As `pivoted_factor`, but with each entry good to rounding, so that FF' keeps C's small eigenvalues."""
+    F, order = pivoted_factor(C)
+    L = F[order]
+    if not len(order) or (L[-1, -1] / deviations(C)[order[-1]]) ** 2 >= tolerances.DOUBTFUL_PIVOT:
+        return F
+    missed = solve_triangular(L, factor_residual(C, F)[order], lower=True).T
+    M, failed = lapack.dpotrf(np.eye(len(L)) + solve_triangular(L, missed[order], lower=True), lower=1)
+    return F if failed else np.asarray(solve_triangular(M, (F + missed).T, lower=True).T)
+
+
 def _cholesky_correction(C: Matrix, L: Matrix) -> float:
     """ldet C - ldet LL'."""
     whitened = solve_triangular(L, solve_triangular(L, factor_residual(C, L), lower=True).T, lower=True)

@@ -10,6 +10,7 @@ from scipy import sparse
 from mespmodels.formulations import tolerances
 from mespmodels.formulations.arrays import FREE, IN, OUT, Indices, State, Vector, all_free, flipped, indicator
 from mespmodels.formulations.majorant import Majorant
+from mespmodels.formulations.rows import tolerant_rows
 
 
 @cache
@@ -33,8 +34,7 @@ class Region:
         """This region under further rows Ax <= b."""
         if not len(b):
             return self
-        A = sparse.csr_array(A, dtype=float)
-        widened = b + tolerances.ROW_SLACK * (abs(A).sum(axis=1) + np.abs(b))
+        A, widened = tolerant_rows(A, b)
         return replace(self, A=sparse.vstack([self.A, A], format="csr"), b=np.concatenate([self.b, widened]))
 
     def with_state(self, state: State) -> "Region":

@@ -16,6 +16,9 @@ INDEFINITENESS = 1e-10
 # A row of Ax <= b may be exceeded by this share of the sum of its magnitudes, so 0.1 + 0.2 <= 0.3.
 ROW_SLACK = 1e-13
 
+# A prior's standard scale, against the candidates', below which a design that needs the prior is refused.
+FAINTEST_PRIOR = 1e-11
+
 # A first-order allowance for rounding is trusted only while it is below this.
 LARGEST_ALLOWANCE = 1e-2
 

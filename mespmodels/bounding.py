@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from mespmodels.formulations.errors import InputError
 from mespmodels.formulations.majorant import Majorant
 from mespmodels.formulations.region import Region
 from mespmodels.problems.base import Problem, require_problem
+from mespmodels.problems.labels import unframed_square
 from mespmodels.solvers.base import Request
 from mespmodels.solvers.certify import Certified
 from mespmodels.solvers.recipe import Method, Recipe, checked_mask
@@ -49,7 +51,9 @@ class Bound:
 
     def fix(self, lower_bound: float) -> Fixing:
         """The free variables that are out, and in, in every subset worth at least `lower_bound`."""
-        if np.isnan(lower_bound) or lower_bound > self.value + tolerances.OPTIMAL_GAP:
+        if not isinstance(lower_bound, Real):
+            raise InputError(f"fix takes a number, such as result.value, not a {type(lower_bound).__name__}.")
+        if not lower_bound <= self.value + tolerances.OPTIMAL_GAP:
             raise InputError(f"{lower_bound} is not below the bound {self.value}. Pass the value of a feasible subset.")
         state = self._region.state
         forced = self.majorant.forced_bounds(state, self._region.s)
@@ -235,6 +239,10 @@ def formulate(
         raise InputError(
             "complement must be True or False. To complement one part of a mix, name it like 'ddfact-comp'."
         )
+    mask, names = unframed_square(mask, "the mask")
+    if names is not None and len(names) == problem.n:
+        order = problem.labels.positions(names, "the mask").argsort()
+        mask = mask[np.ix_(order, order)]
     recipe = Recipe(bound_names(name), scaling, bool(complement), checked_mask(mask, problem.n))
     return Model(problem, recipe, Config.load(config))
 

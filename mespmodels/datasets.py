@@ -1,6 +1,5 @@
 """Data to try the library on: a synthetic network, and the field's four benchmark matrices."""
 
-import csv
 import os
 from pathlib import Path
 
@@ -44,14 +43,16 @@ def example_network(seed: int = 0) -> Dataset:
 
 
 def save_example(path: str | os.PathLike[str]) -> None:
-    """Write the synthetic network's stations to a new CSV file."""
+    """Write the synthetic network's stations to a CSV file; a file with other content is never replaced."""
     network = example_network()
     assert network.labels is not None
     assert network.coordinates is not None
+    rows = [f"{name},{x!r},{y!r}\n" for name, (x, y) in zip(network.labels, network.coordinates.tolist(), strict=True)]
+    content = "".join(["station,x,y\n", *rows]).encode()
     try:
-        with open(path, "x", encoding="utf-8", newline="") as stream:
-            rows = [(name, *point) for name, point in zip(network.labels, network.coordinates.tolist(), strict=True)]
-            csv.writer(stream).writerows([("station", "x", "y"), *rows])
+        if not (os.path.isfile(path) and Path(path).read_bytes() == content):
+            with open(path, "xb") as stream:
+                stream.write(content)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name a new file.") from None
 

@@ -11,6 +11,8 @@ from mespmodels.formulations.errors import InputError
 
 def writable(path: str | os.PathLike[str], what: str) -> Path:
     """The path, checked before any work is spent on what will go there."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The {what} takes the name of a file, not {path!r}.")
     path = Path(path)
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"Cannot write the {what} to {path}: name a file in a folder that exists and is writable.")

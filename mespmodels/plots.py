@@ -15,6 +15,7 @@ from mespmodels.formulations.instances.entropy import regression
 from mespmodels.io.dataset import Dataset
 from mespmodels.problems.base import CovarianceProblem
 from mespmodels.problems.checks import real_array
+from mespmodels.problems.labels import is_frame
 from mespmodels.results import Result
 from mespmodels.text import for_plot
 
@@ -52,6 +53,8 @@ def site_map(result: Result, sites: Any) -> Figure:
             "A map needs a covariance problem and two coordinates for each variable. Read the file as sites."
         )
     points, geographic = real_array(given, "coordinates"), kernel is not None and kernel.geographic
+    if is_frame(sites):
+        points = points[problem.labels.positions(sites.index, "the sites").argsort()]
     precision, _, remaining = regression(problem.C, chosen, 1e-12)
     proof = "proved best" if result.status == "optimal" else f"gap {result.gap:.3g}"
     names = ("longitude", "latitude") if geographic else ("x", "y")
@@ -125,6 +128,10 @@ def bound_gaps(table: Any) -> Figure:
         lines += axes.plot(rows["s"], rows["gap"], marker="osD^vP"[len(lines) % 6], markersize=4)
         names.append(for_plot(f"{name} ({backend})" if solved["backend"].nunique() > 1 else name))
     axes.set_ylim(bottom=0)
+    largest = solved.groupby("bound")["gap"].max()
+    if largest.max() > 10 * largest.min() > 0:  # a weak bound would flatten the others
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(largest.min())))
+        axes.set_ylim(0, 1.5 * largest.max())
     axes.legend(lines, names, frameon=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)

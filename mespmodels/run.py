@@ -171,7 +171,7 @@ class Run:
         elif not search.incumbents.ranked:
             status = "infeasible"
         else:
-            shortfall = search.closed_bound - search.incumbents.ranked[-1][0]
+            shortfall = max(search.closed_bound, search.frontier.bound) - search.incumbents.ranked[-1][0]
             status = "optimal" if max(now.gap, shortfall) <= tolerances.OPTIMAL_GAP else "gap_limit"
         top = tuple(
             Ranked(value, subset, tuple(labels[i] for i in subset)) for value, subset in search.incumbents.ranked

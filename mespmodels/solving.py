@@ -103,6 +103,8 @@ def sweep(
     Ctrl-C returns the sizes done so far. Other options are those of `solve`.
     """
     require_problem(problem)
+    if not isinstance(sizes, Iterable):
+        raise InputError(f"sizes takes several values of s, such as range(2, 11), not {sizes!r}.")
     problems = sorted({sized.s: sized for sized in map(problem.with_size, sizes)}.values(), key=lambda sized: sized.s)
     if not problems:
         raise InputError("There are no sizes to solve for. Give at least one.")

@@ -201,7 +201,7 @@ class TestTheorems:
 
 
 def test_a_mix_can_beat_all_its_parts():
-    problem = mm.MESP(field(np.random.default_rng(0), 8), 4)
+    problem = mm.MESP(wishart(np.random.default_rng(0), 9, 30), 5)
     for names in (["ddfact", "ddfact-comp"], ["bqp", "bqp-comp"]):
         mixed = mm.bound(problem, names)
         assert_valid(problem, mixed)

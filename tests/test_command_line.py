@@ -204,3 +204,24 @@ def test_heavy_packages_load_only_when_used(frame):
     assert not loaded("--help") & {"numpy", "cvxpy", "pyomo", "numba", "matplotlib", "pandas"}
     assert not loaded("solve", "C.csv", "-s", "3") & {"cvxpy", "pyomo", "matplotlib"}
     assert not loaded("evaluate", "C.csv", "--subset", "a") & {"cvxpy", "pyomo", "matplotlib", "numba"}
+
+
+def test_side_tables_take_sheets_and_marks_and_say_what_was_read(mesp):
+    names = list("abc")
+    with pd.ExcelWriter("book.xlsx") as book:
+        pd.DataFrame(np.diag([3.0, 2, 1]) + 0.25, names, names).to_excel(book, sheet_name="C")
+        pd.DataFrame({"cost": [1200, 900, 100]}, names).to_excel(book, sheet_name="costs")
+    Path("costs.csv").write_text('a,"1,200"\nb,900\nc,100\n')
+    Path("groups.csv").write_text("a,north\nb,North\nc,south\n")
+    solve = "solve", "book.xlsx", "--sheet", "C", "-s", 1, "--json"
+    for costs in (["book.xlsx:costs"], ["costs.csv", "--decimal", "."]):
+        _, out, err = mesp(*solve, "--budget", 1000, "--costs", *costs)
+        assert json.loads(out)["selected"] == ["b"]
+        assert "from 100 to 1200" in err
+    assert "different groups: north, North" in mesp(*solve, "--groups", "groups.csv", "--at-most", 1)[2]
+
+
+def test_saving_the_example_again_is_harmless_but_replaces_nothing_else(mesp):
+    Path("mine.csv").write_text("notes")
+    assert [mesp("demo", "--save", name)[0] for name in ("new.csv", "new.csv", "mine.csv")] == [0, 0, 2]
+    assert Path("mine.csv").read_text() == "notes"

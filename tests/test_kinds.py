@@ -1,5 +1,7 @@
 """The other kinds of problem, the reductions between them, and dynamic programming."""
 
+from fractions import Fraction
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -201,3 +203,18 @@ def test_what_the_recursion_cannot_do_goes_to_branch_and_bound(rng, monkeypatch)
     monkeypatch.setattr(paths, "MOST_CANDIDATES", 1)
     problem = mm.MESP(forest(rng, SHAPES["spider"]), 5)
     check_result(problem, mm.solve(problem, heuristics=False))
+
+
+@pytest.mark.parametrize("least", [1e-10, 1e-12, 1e-13])
+def test_an_ill_conditioned_prior_keeps_its_small_eigenvalue(least):
+    design, prior = np.outer([1, 2, 3], [1, 0.7]), 3 * np.outer([1, 0.7], [1, 0.7]) + np.diag([0, least])
+    exact = np.frompyfunc(Fraction, 1, 1)
+    M = exact(prior) + np.outer(exact(design[2]), exact(design[2]))
+    problem = mm.DOptimal(design, 1, prior)
+    result = mm.solve(problem, certificate="proof")
+    assert result.value == pytest.approx(np.log(float(M[0, 0] * M[1, 1] - M[0, 1] ** 2)), abs=1e-7)
+    assert mm.verify(problem, "proof")
+
+
+def test_a_subset_with_a_target_is_infeasible(rng):
+    assert not mm.RemoteSampling(wishart(rng, 5), 2, [0]).is_feasible([0, 1])

@@ -178,3 +178,47 @@ def test_infeasibility_is_proved_without_enumeration(rng):
     ):
         result = mm.solve(mm.MESP(C, 20, constraints=rows), node_limit=5)
         assert (result.status, result.indices, result.upper_bound) == ("infeasible", (), -np.inf)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+@pytest.mark.parametrize("outliers", [(1e15, 1), (1e30, 1), (-1e30, 1), (1e15, -1e15)])
+def test_a_huge_cost_does_not_loosen_its_row(outliers, unit):
+    unit = 1 if min(outliers) < 0 < 1e9 < max(outliers) else unit  # only whole numbers can cancel exactly
+    costs = np.array([*outliers, 2, 3, 4, 5, 6, 7]) * unit
+    problem = mm.MESP(np.diag(np.arange(1.0, 9)), 3, constraints=constraints.budget(costs, 9 * unit))
+    within = [S for S in itertools.combinations(range(8), 3) if costs[list(S)].sum() <= 9.01 * unit]
+    assert [S for S in itertools.combinations(range(8), 3) if problem.is_feasible(S)] == within
+    assert mm.solve(problem).value == pytest.approx(max(map(problem.evaluate, within)))
+
+
+def test_labelled_rows_limits_and_masks_are_matched_by_name(rng):
+    C = pd.DataFrame(np.diag([3.0, 2, 1]), list("abc"), list("abc"))
+    rows = pd.DataFrame([[1, 1, 0], [1, 1, 1]], ["x", "y"], list("abc"))
+    assert mm.solve(mm.MESP(C, 2, A=rows, b=pd.Series({"y": 2, "x": 1}))).selected == ("a", "c")
+    assert mm.solve(mm.MESP(C, 2, A=[pd.Series({"c": 0, "b": 1, "a": 1})], b=[1])).selected == ("a", "c")
+    problem = mm.MESP(C + wishart(rng, 3), 2)
+    mask = pd.DataFrame([[1, 1, 0], [1, 1, 0], [0, 0, 1]], C.index, C.index)
+    assert (mm.bound(problem, "linx", mask=mask.iloc[::-1, ::-1]).parameters["mask"] == mask.to_numpy()).all()
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda p: constraints.budget([1, 2, 3], None),
+        lambda p: mm.MESP(p.C, 2, include={0: False, 1: True}),
+        lambda p: mm.MESP(p.C, 2, constraints=np.ones((2, 3))),
+        lambda p: mm.MESP(p.C, 2, labels=5),
+        lambda p: mm.MESP(p.C, 2, labels=[[0], [1], [2]]),
+        lambda p: mm.MESP(p.C, 10**400),
+        lambda p: mm.MESP("matrix.csv", 2),
+        lambda p: mm.DOptimal(p.C, 2, 1e-28 * p.C),
+        lambda p: mm.DOptimal(1e155 * p.C, 3),
+        lambda p: mm.sweep(p, 3),
+        lambda p: mm.solve(p, certificate=True),
+        lambda p: mm.verify(p, None),
+        lambda p: mm.bound(p, "linx").fix(None),
+    ],
+)
+def test_mistaken_arguments_are_input_errors(mistake):
+    with pytest.raises(mm.InputError):
+        mistake(mm.MESP(np.eye(3), 2))

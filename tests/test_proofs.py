@@ -147,3 +147,42 @@ def test_stored_certificates_still_verify(name):
     stored = ROOT / "tests" / "stored"
     problem = mm.MESP(np.loadtxt(stored / "matrix.txt"), 7, A=np.arange(16), b=45)
     assert mm.verify(problem, stored / f"certificate-1-{name}.gz").status == "optimal"
+
+
+@pytest.mark.parametrize("forged", [{"deficit": "nan"}, {"deficit": "inf"}, {"deficit": 1e300}, {"deficit": -1}])
+@pytest.mark.parametrize("complement", [False, True])
+def test_overflow_proves_nothing(forged, complement, rng):
+    problem = mm.MESP(wishart(rng, 8), 3)
+    mm.solve(problem, certificate="proof")
+    nothing = {"status": "infeasible", "indices": [], "value": "-inf", "upper_bound": "-inf"}
+    search = {"node": "." * 8, "kind": "pivot", "complement": complement}
+    assert rejected(problem, [lines()[0] | nothing | forged, search, {"end": True}])
+
+
+def test_a_reduction_that_does_not_exist_proves_nothing(rng):
+    problem = mm.DOptimal(rng.standard_normal((8, 3)), 3, np.diag([1.0, 1, 0]))
+    mm.solve(problem, certificate="proof")
+    nothing = {"status": "infeasible", "indices": [], "value": "-inf", "upper_bound": "-inf", "complemented": False}
+    assert rejected(
+        problem, [lines()[0] | nothing, {"node": "." * 8, "kind": "pivot", "complement": False}, {"end": True}]
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_true_proofs_on_ill_conditioned_data_are_accepted(seed):
+    rng = np.random.default_rng(seed)
+    for problem in (
+        mm.DOptimal(rng.standard_normal((7, 4)), 2, 1e-19 * np.eye(4)),
+        mm.MESP(wishart(rng, 7, 3) + 1e-12 * np.eye(7), 5),
+    ):
+        mm.solve(problem, certificate="proof")
+        assert (verdict := mm.verify(problem, "proof")), verdict.message
+
+
+def test_the_proof_beside_a_checkpoint_replaces_no_other_file(rng):
+    problem = mm.MESP(wishart(rng, 8), 3)
+    Path("mine.proof").write_text("notes")
+    for checkpoint, certificate in (("mine", "proof"), ("state", "state.proof")):
+        with pytest.raises(mm.InputError, match="name is taken"):
+            mm.solve(problem, checkpoint=checkpoint, certificate=certificate)
+    assert Path("mine.proof").read_text() == "notes"

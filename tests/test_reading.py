@@ -282,3 +282,49 @@ def test_datasets_are_fetched_checked_and_cached(tmp_path, monkeypatch):
                 mm.datasets.fetch(name, **where)
         server.shutdown()
     assert (mm.datasets.load("data63", **where) == C).all()
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Annual max,30,31,32\nCount,30,30,30\n",
+        ",{},{},{}\n".format(*READINGS.sum()),
+        ",{:.2f},{:.2f},{:.2f}\n".format(*READINGS.mean()),
+    ],
+)
+def test_closing_summaries_are_not_observations(footer):
+    dataset = read(DATED.to_csv(index=False) + footer)
+    np.testing.assert_allclose(dataset.values, READINGS.cov())
+    assert "notes or totals" in dataset.summary
+
+
+def test_a_last_reading_without_a_date_is_kept():
+    assert "31 observations" in read(DATED.to_csv(index=False) + ",11.5,25.0,17.25\n").summary
+
+
+def test_columns_that_look_like_times_or_totals_draw_a_warning():
+    [warning] = read(READINGS.assign(t_min=15 * np.arange(30), Total=READINGS.sum(axis=1)).to_csv(index=False)).warnings
+    assert "t_min, Total" in warning
+
+
+def test_prefixed_coordinates_and_numeric_codes():
+    sites = read("WMO,SITE_LONGITUDE,SITE_LATITUDE,elev\n101,0.5,51,3\n105,0.1,50,8\n103,1.5,52,1\n", range=50)
+    assert (sites.kernel.geographic, sites.labels, sites.coordinates[0].tolist()) == (
+        True,
+        ["101", "105", "103"],
+        [51, 0.5],
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (READINGS.assign(station=[f"S{i}" for i in range(30)]).to_csv(index=False), {}, "--transpose"),
+        ("0,1.5,2.5\n1.5,0,3.5\n2.5,3.5,0\n", {}, "distances"),
+        (DATED.melt("date").to_csv(index=False), {"long": "date,variable,value"}, "station first"),
+    ],
+    ids=["stations as rows", "distances", "swapped --long"],
+)
+def test_likely_misreads_stop(content, options, message):
+    with pytest.raises(mm.InputError, match=message):
+        read(content, **options)

@@ -35,10 +35,12 @@ def test_root_bounds(data, benchmark_matrix, n):
         problem = mm.MESP(benchmark_matrix(n), row.s)
         found = [mm.bound(problem, name).value for name in ("linx", "ddfact", "ddfact-comp")]
         assert found == pytest.approx([row.linx, row.ddfact, row.ddfact_complement], abs=1e-4)
-        # The published mixes keep linx at its own best scale; ours tunes the scale with the weight.
-        mixed = mm.formulate(problem, ["ddfact", "linx"], scaling=row.linx_gamma).bound()
+        # Some published mixes tune linx's scale with the weight, as we do; others keep its own best scale.
+        mixed = mm.bound(problem, ["ddfact", "linx"])
+        assert_dominates(mixed, row.mix_ddfact_linx, tolerance=1e-4)
+        if mixed.value < row.mix_ddfact_linx - 1e-4:
+            mixed = mm.bound(problem, ["ddfact", "linx"], scaling=row.linx_gamma)
         assert mixed.value == pytest.approx(row.mix_ddfact_linx, abs=1e-4)
-        assert_dominates(mm.bound(problem, ["ddfact", "linx"]), row.mix_ddfact_linx, tolerance=1e-4)
 
 
 def test_constrained_bounds_and_optima(data, benchmark_matrix):

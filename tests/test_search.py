@@ -195,7 +195,7 @@ def test_one_seed_gives_one_answer_even_beside_another_thread(hard):
 
 def test_blas_runs_on_one_thread_and_the_callers_setting_comes_back(hard):
     def counts():
-        return {library["num_threads"] for library in threadpool_info() if "scipy" in library["filepath"]}
+        return {library["num_threads"] for library in threadpool_info() if library["prefix"] == "libscipy_openblas"}
 
     during = []
     with threadpool_limits(2, "blas"):
@@ -213,3 +213,23 @@ def test_a_full_frontier_keeps_every_node():
     nodes = [frontier.pop() for _ in range(100)]
     assert sorted((node.bound, node.state[0]) for node in nodes) == [(k, k) for k in range(100)]
     assert {node.warm for node in nodes} == {"start", None}
+
+
+def test_an_unproved_ranking_is_not_called_optimal():
+    for seed in range(30):
+        problem = mm.MESP(wishart(np.random.default_rng(seed), 8), 3)
+        result = mm.solve(problem, top=2, gap=0.3, node_limit=7, bound="diagonal", heuristics=False)
+        assert result.status != "optimal" or [entry.value for entry in result.top] == pytest.approx(
+            ranked_values(problem)[:2]
+        )
+
+
+@pytest.mark.parametrize("exponent", [10, 14, 45])
+def test_pivot_search_when_products_of_variances_leave_floating_point(exponent):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        C, large = wishart(rng, 18), rng.permutation(18)[:4]
+        units = 10.0 ** np.where(np.isin(np.arange(18), large), exponent, -exponent)
+        best = ranked_values(mm.MESP(C, 9, include=large))[:2]
+        result = mm.solve(mm.MESP(C * units * units[:, None], 9), top=2, bound="pivot", heuristics=False)
+        assert [entry.value + 2 * exponent * np.log(10) for entry in result.top] == pytest.approx(best, abs=1e-6)

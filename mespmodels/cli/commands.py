@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from mespmodels.formulations.errors import BackendError, InputError
 from mespmodels.problems.base import Options
 from mespmodels.problems.mesp import MESP
 from mespmodels.proofs import checker, verification
+from mespmodels.proofs.journal import is_certificate
 from mespmodels.results import Result, csv_text
 from mespmodels.solvers import dispatch
 from mespmodels.text import jsonable, printable
@@ -82,7 +84,9 @@ def _check_outputs(flags: Namespace) -> None:
     for name in ("plot", "csv"):
         if path := given.get(name):
             writable(path, name)
-            if os.path.realpath(path) in [os.path.realpath(entry) for entry in inputs if entry]:
+            if os.path.realpath(path) in [
+                os.path.realpath(stating.file_and_sheet(entry)[0]) for entry in inputs if entry
+            ]:
                 raise InputError(f"--{name} would overwrite the input {path}. Name another file.")
     if given.get("plot") and not flags.plot.lower().endswith(PICTURE_SUFFIXES):
         raise InputError(f"The name given to --plot must end in one of {', '.join(PICTURE_SUFFIXES)}.")
@@ -236,6 +240,8 @@ def _evaluate(flags: Namespace) -> Answer:
 
 
 def _verify(flags: Namespace) -> Answer:
+    if os.path.isfile(flags.file) and is_certificate(Path(flags.file)):
+        raise InputError(f"{flags.file} is a certificate. Name the data first: mesp verify FILE CERTIFICATE.")
     dataset = stating.read_dataset(flags)
     if not os.path.isfile(flags.certificate):
         raise InputError(f"There is no certificate at {flags.certificate}. Write one with 'mesp solve --certificate'.")

@@ -1,6 +1,8 @@
 """From the command line's flags to a problem."""
 
+import os
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -29,17 +31,28 @@ def labels_of(dataset: io.Dataset) -> Labels:
     return Labels.of(dataset.labels, len(dataset.values))
 
 
+def file_and_sheet(written: str) -> tuple[str, str | None]:
+    """FILE:SHEET names a sheet of a workbook, unless a file has that very name."""
+    path, _, sheet = written.rpartition(":")
+    return (path, sheet) if os.path.isfile(path) and not os.path.exists(written) else (written, None)
+
+
+def _side_table(read: Callable[..., Any], written: str, flags: Namespace, labels: Labels) -> Any:
+    path, sheet = file_and_sheet(written)
+    return read(path, labels, sheet=sheet, encoding=flags.encoding, decimal=flags.decimal)
+
+
 def stated_conditions(flags: Namespace, dataset: io.Dataset) -> Options:
     labels = labels_of(dataset)
-    rows = [io.read_constraints(flags.constraints, labels)] if flags.constraints else []
+    rows = [_side_table(io.read_constraints, flags.constraints, flags, labels)] if flags.constraints else []
     if (flags.costs is None) != (flags.budget is None):
         raise InputError("--costs and --budget come together. Give both or neither.")
     if flags.costs:
-        rows.append(constraints.budget(io.read_costs(flags.costs, labels), flags.budget))
+        rows.append(constraints.budget(_side_table(io.read_costs, flags.costs, flags, labels), flags.budget))
     if bool(flags.groups) != bool(flags.at_least or flags.at_most):
         raise InputError("--groups comes with --at-least or --at-most. Give both or neither.")
     if flags.groups:
-        groups = io.read_groups(flags.groups, labels)
+        groups = _side_table(io.read_groups, flags.groups, flags, labels)
         for make, quotas in ((constraints.at_least, flags.at_least), (constraints.at_most, flags.at_most)):
             rows += [make(k, members) for quota in quotas for k, members in _quota(quota, groups)]
     if flags.min_distance is not None:
@@ -79,12 +92,13 @@ def build(flags: Namespace, dataset: io.Dataset, s: int, conditions: Options | N
     if flags.targets:
         return RemoteSampling(dataset.values, s, labels.from_text(flags.targets), **options)
     if flags.graph:
-        return Clustering(dataset.values, s, io.read_graph(flags.graph, labels), **options)
+        return Clustering(dataset.values, s, _side_table(io.read_graph, flags.graph, flags, labels), **options)
     return MESP(dataset.values, s, **options)
 
 
 def _design_and_prior(flags: Namespace, dataset: io.Dataset, s: int) -> tuple[Any, int, Any]:
     if not flags.prior:
         return dataset.values, s, None
-    prior = io.read(flags.prior, kind="covariance", repair=flags.repair)
+    path, sheet = file_and_sheet(flags.prior)
+    prior = io.read(path, kind="covariance", sheet=sheet, repair=flags.repair)
     return dataset.to_frame(), s, prior.values if prior.labels is None else prior.to_frame()

@@ -166,7 +166,8 @@ def sheet_as_csv(content: bytes, sheet: str | None, remarks: Remarks) -> bytes:
             tables = [title for title in visible if _holds_table(sheets[title])] or visible[:1]
             if len(tables) > 1:
                 raise InputError(
-                    f"Several sheets hold tables: {listed(map(repr, tables), 20)}. Choose one with --sheet."
+                    f"Several sheets hold tables: {listed(map(repr, tables), 20)}. Choose one with --sheet, "
+                    "or for a side table as FILE:SHEET."
                 )
             sheet = tables[0]
         if sheet not in sheets:

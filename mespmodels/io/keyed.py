@@ -1,17 +1,19 @@
 """Constraints, costs, groups and graphs from tables keyed by the problem's labels."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from mespmodels.formulations.errors import InputError
+from mespmodels.formulations.errors import InputError, unknown
 from mespmodels.io import binary, cells, matrices, source
 from mespmodels.io.dataset import Options, Remarks
-from mespmodels.io.reading import blaming
+from mespmodels.io.reading import blaming, report
 from mespmodels.io.table import Column, Table, read_table
 from mespmodels.problems.constraints import Constraint, linear
 from mespmodels.problems.labels import Labels
+from mespmodels.text import counted, listed
 
 _LIMIT_NAMES = ("b", "rhs", "limit", "bound", "value")
 _SIGNS = {
@@ -29,12 +31,41 @@ _SIGNS = {
 }
 
 
-def _table(content: bytes, header: bool | None = None) -> Table:
-    return read_table(content, Options(header=header), Remarks())
+class Format(TypedDict, total=False):
+    """What every reader here takes besides the file and the labels; each is as for `read`."""
+
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+    quiet: bool
+
+
+class _SideFile:
+    def __init__(self, path: Any, given: Format) -> None:
+        for key in given.keys() - Format.__annotations__.keys():
+            raise unknown("reader option", key, Format.__annotations__)
+        self._path, self._given, self.remarks = path, given, Remarks()
+        self._content = source.load(path)
+        self.arrays = binary.stored_arrays(self._content, source.name_of(path))
+
+    def table(self, header: bool | None = None) -> Table:
+        given, self.remarks = self._given, Remarks()
+        # A workbook stores its numbers with a point, whatever it shows.
+        decimal = "." if given.get("decimal") and binary.is_workbook(self._content) else given.get("decimal")
+        options = Options(header=header, sheet=given.get("sheet"), encoding=given.get("encoding"), decimal=decimal)
+        return read_table(self._content, options, self.remarks)
+
+    def report(self, found: str) -> None:
+        report(self._path, found, self.remarks, self._given.get("quiet", False))
 
 
 def _named(names: Labels, written: Sequence[str], role: str, repeats: bool = False) -> list[Hashable]:
-    return [names[i] for i in names.positions(names.from_text(written), role, repeats=repeats)]
+    try:
+        return [names[i] for i in names.positions(names.from_text(written), role, repeats=repeats)]
+    except InputError as error:
+        if all(_is_variable(names, cell) for cell in set(written)):
+            raise
+        raise InputError(f"{error} If it was dropped from the data, drop it here too, or use --exclude.") from None
 
 
 def _is_variable(names: Labels, cell: str) -> bool:
@@ -42,7 +73,7 @@ def _is_variable(names: Labels, cell: str) -> bool:
     return item in names or (isinstance(item, int) and item < len(names))
 
 
-def read_constraints(path: Any, labels: Sequence[Hashable]) -> Constraint:
+def read_constraints(path: Any, labels: Sequence[Hashable], **options: Unpack[Format]) -> Constraint:
     """From .mat or .npz with A and b, or from a table with one constraint a row.
 
     The table has a column for each variable that takes part, headed by its label, and the limit last or headed
@@ -50,24 +81,20 @@ def read_constraints(path: Any, labels: Sequence[Hashable]) -> Constraint:
     """
     names = Labels.of(labels, len(labels))
     with blaming(path):
-        content = source.load(path)
-        if (arrays := binary.stored_arrays(content, source.name_of(path))) is not None:
+        file = _SideFile(path, options)
+        if (arrays := file.arrays) is not None:
             if not {"A", "b"} <= arrays.keys():
                 raise InputError(f"It must hold arrays named A and b, but has: {', '.join(arrays)}.")
             constraint = linear(arrays["A"].load(), arrays["b"].load())
         else:
-            constraint = _tabulated(content, names)
-        constraint.rows(names)
+            constraint = _tabulated(file, names)
+        file.report(f"{counted(len(constraint.rows(names)[1]), 'row')} of Ax <= b")
     return constraint
 
 
-def _tabulated(content: bytes, names: Labels) -> Constraint:
-    first_line = _table(content, header=False)
-    table = (
-        _table(content, header=True)
-        if any(c.text[0].lower() in _LIMIT_NAMES for c in first_line.columns)
-        else _table(content)
-    )
+def _tabulated(file: _SideFile, names: Labels) -> Constraint:
+    headed = any(c.text[0].lower() in _LIMIT_NAMES for c in file.table(header=False).columns)
+    table = file.table(header=headed or None)
     senses = next(
         (c for c in table.columns if c.worded.any() and (c.text[0].lower() in _SIGNS or c.name == "sense")), None
     )
@@ -95,59 +122,73 @@ def _tabulated(content: bytes, names: Labels) -> Constraint:
     return linear(A[which] * signs[:, None], b[which] * signs)
 
 
-def _keyed_pair(path: Any, names: Labels, headings: tuple[str, ...]) -> tuple[Table, Column]:
+def _keyed_pair(file: _SideFile, names: Labels, headings: tuple[str, ...]) -> tuple[Table, Column]:
     """A table whose first column names variables, and its second column or the one with a fitting heading."""
-    content = source.load(path)
-    table = _table(content, header=False)
+    table = file.table(header=False)
     if not _is_variable(names, table.columns[0].text[0]):
-        table = _table(content, header=True)
+        table = file.table(header=True)
     fitting = [column for column in table.columns[1:] if cells.plain_name(column.name or "") in headings]
     if len(table.columns) != 2 and not fitting:
         raise InputError(f"It needs labels in its first column, and one more column or one headed {headings[0]}.")
     return table, (fitting or table.columns[1:])[0]
 
 
-def read_costs(path: Any, labels: Sequence[Hashable]) -> dict[Hashable, float]:
+def read_costs(path: Any, labels: Sequence[Hashable], **options: Unpack[Format]) -> dict[Hashable, float]:
     """From rows of label and cost."""
     names = Labels.of(labels, len(labels))
     with blaming(path):
-        table, costs = _keyed_pair(path, names, ("cost", "price"))
+        table, costs = _keyed_pair(file := _SideFile(path, options), names, ("cost", "price"))
         keys = _named(names, table.columns[0].text, "its first column")
-        return dict(zip(keys, table.numbers([costs], complete=True)[:, 0].tolist(), strict=True))
+        values = table.numbers([costs], complete=True)[:, 0]
+    file.report(f"{counted(len(keys), 'cost')} in {table.title(costs)}, from {values.min():g} to {values.max():g}")
+    return dict(zip(keys, values.tolist(), strict=True))
 
 
-def read_groups(path: Any, labels: Sequence[Hashable]) -> dict[str, list[Hashable]]:
+def read_groups(path: Any, labels: Sequence[Hashable], **options: Unpack[Format]) -> dict[str, list[Hashable]]:
     """From rows of label and group. A variable may be in several groups, or in none."""
     names, groups = Labels.of(labels, len(labels)), dict[str, list[Hashable]]()
     with blaming(path):
-        table, column = _keyed_pair(path, names, ("group", "region"))
+        table, column = _keyed_pair(file := _SideFile(path, options), names, ("group", "region"))
         for label, group in zip(
             _named(names, table.columns[0].text, "its first column", True), column.text, strict=True
         ):
             if group and label not in groups.setdefault(group, []):
                 groups[group].append(label)
+    spellings = Counter(map(str.casefold, groups))
+    if alike := [group for group in groups if spellings[group.casefold()] > 1]:
+        file.remarks.warnings.append(
+            f"These count as different groups: {listed(alike)}. If they are one, spell them alike."
+        )
+    file.report(
+        f"{counted(len(groups), 'group')}, {listed(f'{name} ({len(members)})' for name, members in groups.items())}"
+    )
     return groups
 
 
-def read_graph(path: Any, labels: Sequence[Hashable]) -> Any:
+def read_graph(path: Any, labels: Sequence[Hashable], **options: Unpack[Format]) -> Any:
     """The edges for Clustering, from rows of two labels or from an adjacency matrix."""
-    names = Labels.of(labels, len(labels))
     with blaming(path):
-        content = source.load(path)
-        if (arrays := binary.stored_arrays(content, source.name_of(path))) is not None:
-            return arrays[binary.choose(arrays, None)].load()
-        table = _table(content, header=False)
-        if len(table.columns) >= max(len(names), 3) and (found := matrices.from_table(_table(content), Remarks())):
-            order = (
-                names.positions(names.from_text(found[1]), "its labels").argsort()
-                if found[1]
-                else np.arange(len(found[0]))
-            )
-            return found[0][np.ix_(order, order)]
-        if len(table.columns) != 2:
-            raise InputError(
-                f"It must have two columns of labels, or be a {len(names)} x {len(names)} adjacency matrix."
-            )
-        if not any(_is_variable(names, column.text[0]) for column in table.columns):
-            table = table.rows(slice(1, None))
-        return list(zip(*(_named(names, column.text, "an edge", True) for column in table.columns), strict=True))
+        edges = _edges(file := _SideFile(path, options), Labels.of(labels, len(labels)))
+    if isinstance(edges, list):
+        file.report(f"a list of {counted(len(edges), 'edge')}")
+        return edges
+    if not np.isin(edges, (0, 1)).all():
+        file.remarks.warnings.append("Every entry but 0 counts as an edge. Turn distances into ones and zeros first.")
+    file.report(f"an adjacency matrix with {counted(int(np.count_nonzero(np.triu(edges, 1))), 'edge')}")
+    return edges
+
+
+def _edges(file: _SideFile, names: Labels) -> Any:
+    if file.arrays is not None:
+        stored = np.atleast_2d(file.arrays[binary.choose(file.arrays, None)].load())
+        return stored if stored.shape == (len(names), len(names)) else stored.tolist()
+    table = file.table(header=False)
+    if len(table.columns) >= max(len(names), 3) and (found := matrices.from_table(file.table(), file.remarks)):
+        matrix, own = found
+        order = names.positions(names.from_text(own), "its labels").argsort() if own else np.arange(len(matrix))
+        return matrix[np.ix_(order, order)]
+    if len(table.columns) != 2:
+        raise InputError(f"It must have two columns of labels, or be a {len(names)} x {len(names)} adjacency matrix.")
+    if not any(_is_variable(names, column.text[0]) for column in table.columns):
+        table = table.rows(slice(1, None))
+    return list(zip(*(_named(names, column.text, "an edge", True) for column in table.columns), strict=True))

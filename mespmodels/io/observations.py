@@ -6,9 +6,9 @@ from mespmodels.formulations.arrays import Matrix
 from mespmodels.formulations.errors import InputError
 from mespmodels.io import cells
 from mespmodels.io.dataset import Options, Remarks
-from mespmodels.io.sites import COORDINATE_NAMES
+from mespmodels.io.sites import is_coordinate
 from mespmodels.io.source import MOST_CELLS, require_within
-from mespmodels.io.table import Column, Table
+from mespmodels.io.table import TOTALS, Column, Table
 from mespmodels.text import listed
 
 CALENDAR = frozenset(
@@ -80,6 +80,14 @@ def key_column(table: Table) -> Column | None:
     return None
 
 
+def numbered_key(table: Table, used: list[Column]) -> Column | None:
+    """A first column of distinct whole numbers that serves nothing else, such as station codes."""
+    first = table.columns[0]
+    if first in used or first.counts_rows or is_coordinate(first) or not all(map(str.isdecimal, first.text)):
+        return None
+    return first if len(set(first.text)) == len(first.text) else None
+
+
 def wide(table: Table, options: Options, remarks: Remarks) -> Readings:
     columns = numeric_columns(table, options, remarks)
     return table.numbers(columns), [table.title(column) for column in columns] if table.named else None
@@ -87,7 +95,7 @@ def wide(table: Table, options: Options, remarks: Remarks) -> Readings:
 
 def transposed(table: Table, options: Options, remarks: Remarks) -> Readings:
     key = key_column(table)
-    places = [c for c in table.columns if cells.plain_name(c.name or "") in COORDINATE_NAMES]
+    places = list(filter(is_coordinate, table.columns))
     times = [c for c in table.columns if c is not key and not c.is_text and c not in places]
     if others := [table.title(column) for column in table.columns if column is not key and column not in times]:
         remarks.notes.append(f"left out {listed(others)}")
@@ -109,6 +117,8 @@ def long(table: Table, options: Options, remarks: Remarks) -> Readings:
     if len(options.long) != 3:
         raise InputError("--long takes three columns: STATION,TIME,VALUE.")
     station, time, value = map(table.find, options.long)
+    if cells.is_date(station.text[0]) and not cells.is_date(time.text[0]):
+        raise InputError(f"{table.title(station)} holds dates, but --long takes the station first: STATION,TIME,VALUE.")
     for column in (station, time):
         if "" in column.text:
             raise InputError(
@@ -155,9 +165,14 @@ def refuse_if_ambiguous(table: Table) -> None:
             f"{table.title(repeats[0])} repeats, so it seems to hold one reading a row. "
             "Give --long STATION,TIME,VALUE with the names of those columns, or else --as observations."
         )
-    if len(table.lines) <= len(numeric) and not any(
-        _reason_to_leave_out(table, c) in ("dates", "calendar") for c in table.columns
-    ):
+    if any(_reason_to_leave_out(table, c) in ("dates", "calendar") for c in table.columns):
+        return
+    if distinct := [c for c in stations if len(set(c.text)) == len(c.text)]:
+        raise InputError(
+            f"Each row has its own {table.title(distinct[0])}, so the rows seem to be stations. "
+            "Give --transpose to choose among the rows, or --as observations to choose among the columns."
+        )
+    if len(table.lines) <= len(numeric):
         raise InputError(
             f"It has {len(table.lines)} rows and {len(numeric)} columns of numbers, so it is not a square matrix. "
             "Give --transpose if its rows are stations, --as observations if they are times, or --as design."
@@ -170,6 +185,13 @@ def warn_of_oddities(values: Matrix, labels: list[str] | None, remarks: Remarks)
     if (constant := lowest == highest).any():
         remarks.warnings.append(
             f"Constant, and so of no information: {listed(names[constant])}. --drop leaves columns out."
+        )
+    steps = np.diff(values[:50], axis=0)
+    regular = (len(steps) > 3) & (steps[:1] > 0).all(axis=0) & np.isclose(steps, steps[:1], 1e-9, 0).all(axis=0)
+    if (doubtful := regular | np.array([cells.plain_name(name) in TOTALS for name in names])).any():
+        remarks.warnings.append(
+            f"Read as variables, though they look like times or totals: {listed(names[doubtful])}. "
+            "--drop leaves columns out."
         )
     for sentinel in SENTINELS:
         if (suspect := (lowest if sentinel < 0 else highest) == sentinel).any():

@@ -47,11 +47,16 @@ def read(path: Any, *, quiet: bool = False, **options: Any) -> Dataset:
             Labels.of(dataset.labels, len(dataset.values))
         if dataset.kind != "design":
             dataset = _adjusted(dataset, settings, remarks)
-    summary = printable("; ".join([f"Read {name}: {dataset.summary}", *remarks.notes]) + ".")
-    dataset = replace(dataset, summary=summary, warnings=tuple(map(printable, remarks.warnings)))
+    summary = report(path, dataset.summary, remarks, quiet)
+    return replace(dataset, summary=summary, warnings=tuple(map(printable, remarks.warnings)))
+
+
+def report(path: Any, found: str, remarks: Remarks, quiet: bool) -> str:
+    """The line on what was read. Unless `quiet`, it goes to standard error with the warnings."""
+    summary = printable("; ".join([f"Read {source.name_of(path)}: {found}", *remarks.notes]) + ".")
     if not quiet:
-        print(summary, *(f"Warning: {warning}" for warning in dataset.warnings), sep="\n", file=sys.stderr)
-    return dataset
+        print(summary, *(f"Warning: {printable(warning)}" for warning in remarks.warnings), sep="\n", file=sys.stderr)
+    return summary
 
 
 def _checked(given: dict[str, Any]) -> Options:
@@ -133,6 +138,11 @@ def _matrix(M: Any, labels: Any, options: Options) -> Dataset:
             f"{np.abs(M - M.T).max():.3g}. If it is not a covariance, give --as observations or --as design; "
             "if it is, give --repair."
         )
+    if options.kind is None and M.any() and not np.diagonal(M).any():
+        raise InputError(
+            "Its diagonal is zero, so it holds distances or a graph, and not covariances. "
+            "Give the sites' coordinates with --kernel and --range, or the observations."
+        )
     if options.columns or options.drop:
         names = Labels.of(labels, len(M))
         wanted, dropped = (
@@ -169,6 +179,8 @@ def _sites(table: Table, options: Options, remarks: Remarks) -> Dataset:
         )
     key = observations.key_column(table)
     columns, geographic = sites.coordinate_columns(table, key, options)
+    if key is None and (key := observations.numbered_key(table, columns)):
+        remarks.notes.append(f"names from {table.title(key)}")
     sill = 1.0 if options.sill is None else options.sill
     kernel = Kernel(options.kernel or "exponential", options.range, sill, options.nugget or 0.0, geographic)
     points = table.numbers(columns, complete=True)

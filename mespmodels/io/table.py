@@ -19,7 +19,7 @@ from mespmodels.problems.checks import LARGEST_ORDER
 from mespmodels.text import counted
 
 SMALL_BYTES = 20_000_000
-_TOTALS = frozenset(["total", "totals", "sum", "mean", "average", "avg", "grandtotal", "subtotal", "summe"])
+TOTALS = frozenset(["total", "totals", "sum", "mean", "average", "avg", "grandtotal", "subtotal", "summe"])
 _KEY_NAMES = frozenset(
     ["date", "time", "datetime", "timestamp", "day", "year", "station", "site", "name", "id", "label"]
 )
@@ -304,6 +304,27 @@ def _column(name: str | None, series: Any, decimal: str, options: Options, text:
     return Column(name, numbers, worded, text)
 
 
+def _is_summary(table: Table, row: int, label: str) -> bool:
+    """Whether a closing row sums up those above: by its label, by not being a date among dates, or by its numbers."""
+    first, *others = table.columns
+    if cells.plain_name(label) in TOTALS:
+        return label not in [column.name for column in table.columns]
+    if not first.is_text:
+        return False
+    if label:
+        dated = row > 2 and all(map(cells.is_date, first.text[: min(row // 2 + 1, 50)]))
+        return dated and not cells.is_date(label) and not label[0].isdigit()
+    filled = [column.numbers[: row + 1] for column in others if np.isfinite(column.numbers[row])]
+    return len(filled) > 1 and any(
+        all(
+            np.isclose(summary(numbers[:-1]), numbers[-1], rtol=2e-3)
+            for numbers in filled
+            if np.isfinite(numbers[:-1]).any()
+        )
+        for summary in (np.nansum, np.nanmean)
+    )
+
+
 def _without_footer(table: Table, remarks: Remarks) -> Table:
     """Without blank rows, comments, repeated headings, and notes or totals at the end."""
     if not table.columns:
@@ -325,7 +346,7 @@ def _without_footer(table: Table, remarks: Remarks) -> Table:
                 and not cells.is_date(label)
                 and (" " in label or not first.is_text or worded[row] > 1 or label[-1] in ":.")
             )
-            if not (is_note or (cells.plain_name(label) in _TOTALS and label not in [c.name for c in table.columns])):
+            if not (is_note or _is_summary(table, int(row), label)):
                 break
             dropped[row] = True
     if dropped.any():

@@ -13,6 +13,7 @@ from mespmodels.formulations.arrays import IN, OUT, Indices, Matrix, Vector, all
 from mespmodels.formulations.errors import InputError
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.region import Region
+from mespmodels.formulations.rows import tightened
 from mespmodels.problems import checks
 from mespmodels.problems.constraints import Constraint, linear, stacked
 from mespmodels.problems.labels import Labels, unframed_square
@@ -169,20 +170,6 @@ class CovarianceProblem(Problem):
 
     def _defining_arrays(self) -> list[Any]:
         return [self.C]
-
-
-def tightened(A: Any, b: Vector) -> Vector:
-    """b, lowered to what a row of whole numbers can reach: 2x + 2y <= 3 is 2x + 2y <= 2."""
-    if not A.nnz:
-        return b
-    whole = (A.data == np.round(A.data)) & (np.abs(A.data) < 2**31)
-    used = np.flatnonzero(np.diff(A.indptr))
-    divisors = np.gcd.reduceat(np.where(whole, A.data, 0).astype(np.int64), A.indptr[used])
-    eligible = np.logical_and.reduceat(whole, A.indptr[used]) & (np.abs(divisors) > 1)
-    rows, divisors = used[eligible], np.abs(divisors[eligible])
-    b = b.copy()
-    b[rows] = np.minimum(b[rows], np.floor(b[rows] / divisors + 1e-6) * divisors)
-    return b
 
 
 def require_problem(problem: Any) -> None:

@@ -1,6 +1,7 @@
 """Checks on what a user passes in. Each failure names its cause and a remedy; nothing is repaired."""
 
 import numbers
+import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,7 @@ _BLOCK = 512
 
 
 def whole_number(value: Any, name: str, least: int, most: float = np.inf) -> int:
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
         shown = value.item() if isinstance(value, np.generic) else value
@@ -30,6 +31,9 @@ def whole_number(value: Any, name: str, least: int, most: float = np.inf) -> int
 
 def real_array(given: Any, name: str) -> Matrix:
     """A private copy in double precision, with every entry finite."""
+    if given is None or isinstance(given, str | os.PathLike) or hasattr(given, "kernel"):
+        remedy = "" if given is None else " For a file, pass mespmodels.io.read(FILE).to_frame()."
+        raise InputError(f"{name} takes numbers, not {'None' if given is None else type(given).__name__}.{remedy}")
     if sparse.issparse(given):
         if given.shape[0] * given.shape[1] > LARGEST_ORDER**2:
             raise InputError(f"{name} is {given.shape}, beyond the limit of {LARGEST_ORDER:,} variables. Use fewer.")

@@ -46,7 +46,7 @@ def _adjacency(edges: Any, labels: Labels) -> Flags:
     if hasattr(edges, "is_directed"):
         if edges.is_directed():
             raise InputError("The graph is directed. Pass graph.to_undirected(), or keep only the mutual edges.")
-        labels.positions(edges.nodes, "the graph")
+        labels.positions(list(edges.nodes), "the graph")
         edges = list(edges.edges())
     if not hasattr(edges, "shape"):
         try:

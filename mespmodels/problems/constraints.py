@@ -38,9 +38,11 @@ def linear(A: Any, b: Any) -> Constraint:
         elif sparse.issparse(A):
             matrix = sparse.csr_array(A, copy=True)
             matrix.data = real_array(matrix.data, "A").copy()
+        elif isinstance(A, list | tuple) and any(hasattr(row, "keys") for row in A):
+            matrix = np.array([labels.vector(row, "a row of A") for row in A])
         else:
             matrix = np.atleast_2d(labels.vector(A, "A") if hasattr(A, "keys") else real_array(A, "A"))
-        limits = real_array(b, "b").ravel()
+        limits = _limits(A, b)
         if matrix.shape != (len(limits), len(labels)):
             raise InputError(
                 f"A has shape {matrix.shape}, but b has {len(limits)} entries and there are {len(labels)} variables. "
@@ -51,25 +53,35 @@ def linear(A: Any, b: Any) -> Constraint:
     return Constraint(rows)
 
 
-def _between(coefficients: Callable[[Labels], Any], least: Any, most: Any) -> Constraint:
+def _limits(A: Any, b: Any) -> Vector:
+    """b in the order of A's rows, matched by name where both have names."""
+    if is_frame(b) and b.shape[1] == 1:
+        b = b.iloc[:, 0]
+    if is_frame(A) and hasattr(b, "keys") and list(b.keys()) != list(A.index):
+        rows = Labels.of(A.index, len(A))
+        if not rows.positional or set(b.keys()) == set(rows):
+            return rows.vector(b, "b", complete=True)
+    return real_array(b, "b").ravel()
+
+
+def _signed(coefficients: Callable[[Labels], Any], limit: Any, *signs: int) -> Constraint:
+    """coefficients . x <= limit for the sign 1, and >= for -1."""
+
     def rows(labels: Labels) -> tuple[Any, Vector]:
-        A = coefficients(labels)
-        sides = [
-            linear(sign * A, sign * real_array(b, "The limit")) for sign, b in ((1, most), (-1, least)) if b is not None
-        ]
-        return stacked(sides, labels)
+        A, b = linear(coefficients(labels), limit).rows(labels)
+        return stacked([linear(sign * A, sign * b) for sign in signs], labels)
 
     return Constraint(rows)
 
 
 def equal(coefficients: Any, value: Any) -> Constraint:
     """coefficients . x = value; a matrix and a vector give several equalities."""
-    return _between(lambda labels: linear(coefficients, value).rows(labels)[0], value, value)
+    return _signed(lambda labels: coefficients, value, 1, -1)
 
 
 def budget(costs: Any, limit: float) -> Constraint:
     """The chosen variables cost at most `limit` in all. Every variable needs a cost."""
-    return _between(lambda labels: labels.vector(costs, "costs", complete=True), None, limit)
+    return _signed(lambda labels: labels.vector(costs, "costs", complete=True), real_array(limit, "The budget"), 1)
 
 
 def _group(members: Any) -> Callable[[Labels], Vector]:
@@ -77,15 +89,15 @@ def _group(members: Any) -> Callable[[Labels], Vector]:
 
 
 def at_least(k: int, group: Any) -> Constraint:
-    return _between(_group(group), whole_number(k, "k", 0), None)
+    return _signed(_group(group), whole_number(k, "k", 0), -1)
 
 
 def at_most(k: int, group: Any) -> Constraint:
-    return _between(_group(group), None, whole_number(k, "k", 0))
+    return _signed(_group(group), whole_number(k, "k", 0), 1)
 
 
 def exactly(k: int, group: Any) -> Constraint:
-    return _between(_group(group), whole_number(k, "k", 0), k)
+    return _signed(_group(group), whole_number(k, "k", 0), 1, -1)
 
 
 def min_distance(coordinates: Any, distance: float, *, geographic: bool = False) -> Constraint:
@@ -144,7 +156,7 @@ def _grown_group(first: int, conflict: Flags, uncovered: Flags) -> list[int]:
 
 
 def stacked(constraints: Any, labels: Labels) -> tuple[Any, Vector]:
-    given = [constraints] if isinstance(constraints, Constraint) else constraints or []
+    given = [constraints] if isinstance(constraints, Constraint) else [] if constraints is None else constraints
     if not isinstance(given, list | tuple) or not all(isinstance(entry, Constraint) for entry in given):
         raise InputError("`constraints` takes what the functions of mespmodels.constraints return, or a list of those.")
     parts = [(sparse.csr_array((0, len(labels))), np.zeros(0)), *(entry.rows(labels) for entry in given)]

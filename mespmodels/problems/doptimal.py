@@ -9,6 +9,7 @@ from mespmodels.formulations.arrays import Matrix
 from mespmodels.formulations.errors import InputError
 from mespmodels.formulations.instances.design import Design, gram_logdet
 from mespmodels.formulations.region import Region
+from mespmodels.formulations.tolerances import FAINTEST_PRIOR
 from mespmodels.problems import checks
 from mespmodels.problems.base import Options, Problem
 from mespmodels.problems.labels import Labels, is_frame, unframed_square
@@ -29,13 +30,16 @@ class DOptimal(Problem):
         points = checks.real_array(design, "design")
         if points.ndim != 2 or not points.size:
             raise InputError(f"design must be a matrix with a candidate in each row, but its shape is {points.shape}.")
+        sizes = np.abs(points).max(axis=0)
+        if ((sizes > 1e70) | ((sizes > 0) & (sizes < 1e-70))).any():
+            raise InputError("design has columns of a size outside 1e-70 to 1e70. Change those parameters' units.")
         given = options.get("labels")
         labels = Labels.of(design.index if given is None and is_frame(design) else given, len(points))
         m = points.shape[1]
         self._set(design=points, prior=None, _prior_rows=np.zeros((0, m)))
         if prior is not None:
             matrix = _checked_prior(prior, Labels.of(design.columns if is_frame(design) else None, m))
-            self._set(prior=matrix, _prior_rows=np.ascontiguousarray(linalg.pivoted_factor(matrix)[0].T))
+            self._set(prior=matrix, _prior_rows=np.ascontiguousarray(linalg.refined_factor(matrix).T))
         self._state(labels, s, options)
 
     def _check_size(self) -> None:
@@ -49,6 +53,12 @@ class DOptimal(Problem):
             raise InputError(
                 f"No design is nonsingular: {m} parameters and a prior of rank {known} need s of at least "
                 f"{m - known}, not {self.s}. Raise s, or give a stronger prior."
+            )
+        strengths = np.linalg.norm(self._prior_rows, axis=0)
+        if self.s < m and ((strengths > 0) & (strengths < FAINTEST_PRIOR * np.abs(self.design).max(axis=0))).any():
+            raise InputError(
+                f"With s below the {m} parameters a design rests on the prior, but the prior is so weak that rounding "
+                f"cannot tell it from none. Raise s to {m}, or give a stronger prior."
             )
 
     def _build(self, region: Region) -> Design:

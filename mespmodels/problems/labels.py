@@ -27,9 +27,13 @@ class Labels(tuple[Hashable, ...]):
 
     @staticmethod
     def of(given: Iterable[Hashable] | None, n: int) -> "Labels":
+        if given is not None and not isinstance(given, Iterable):
+            raise InputError(f"labels takes a name for each of the {n} variables, not {given!r}.")
         labels = Labels(range(n) if given is None else (x.item() if isinstance(x, np.generic) else x for x in given))
         if len(labels) != n:
             raise InputError(f"There are {len(labels)} labels for {n} variables. Give one label for each.")
+        if odd := [label for label in labels if not isinstance(label, Hashable)]:
+            raise InputError(f"{odd[0]!r} cannot be a label. Use text, numbers or tuples.")
         repeated = [label for label, count in Counter(labels).items() if count > 1]
         if repeated:
             raise InputError(f"Duplicate labels: {listed(map(repr, repeated))}. Give each variable its own name.")
@@ -48,6 +52,9 @@ class Labels(tuple[Hashable, ...]):
 
     def positions(self, items: Any, role: str, *, repeats: bool = False) -> Indices:
         """Where the items are. An integer is a label if the labels include it, and otherwise an index."""
+        if isinstance(items, Mapping) or is_frame(items):
+            raise InputError(f"{role} takes a list of labels or indices, not a {type(items).__name__}.")
+        items = items.tolist() if isinstance(items, np.ndarray) else items
         single = isinstance(items, str | bytes) or not isinstance(items, Iterable)
         wanted = [] if items is None else [items] if single else list(items)
         wanted = [item.item() if isinstance(item, np.generic) else item for item in wanted]
@@ -97,6 +104,8 @@ def unframed_square(C: Any, name: str) -> tuple[Any, list[Hashable] | None]:
     if not is_frame(C):
         return C, None
     if C.shape[0] != C.shape[1]:
+        if C.shape[1] == len(C) + 1 and all(isinstance(entry, str) for entry in C.iloc[:, 0]):
+            raise InputError(f"The first column of {name} holds names. Make it the index, as with index_col=0.")
         return C.to_numpy(), None
     rows, columns = Labels.of(C.index, len(C)), Labels.of(C.columns, len(C))
     for spelling in (lambda label: label, str):

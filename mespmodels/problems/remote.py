@@ -5,7 +5,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from mespmodels.formulations import linalg
-from mespmodels.formulations.arrays import Indices
 from mespmodels.formulations.errors import InputError
 from mespmodels.formulations.instances.information import Information
 from mespmodels.formulations.region import Region
@@ -38,10 +37,9 @@ class RemoteSampling(CovarianceProblem):
     def _barred(self) -> tuple[int, ...]:
         return tuple(sorted({*self.exclude, *self.targets}))
 
-    def _subset(self, subset: Any) -> Indices:
-        positions = super()._subset(subset)
-        self._refuse_targets(positions, "the subset")
-        return positions
+    def evaluate(self, subset: Any) -> float:
+        self._refuse_targets(self._subset(subset), "the subset")
+        return super().evaluate(subset)
 
     def _build(self, region: Region) -> Information:
         targets = np.array(self.targets)

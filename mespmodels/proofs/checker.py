@@ -12,6 +12,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal, localcontext
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -25,6 +26,7 @@ FREE, OUT, IN = -1, 0, 1
 EPS = 2.0**-52
 SLACK = 1e-7  # by which a recomputed figure may differ from the claimed one
 OPTIMAL_GAP = 1e-6
+LARGEST_DEFICIT = 1e-8
 BATCH_ENTRIES = 400_000
 
 
@@ -44,9 +46,11 @@ class Data:
     design: Array | None = None
     prior_rows: Array | None = None
 
-    def value(self, subset: Array) -> float:
+    def value(self, subset: Array, zero: float = 6 * EPS) -> float:
         if self.C is not None:
-            return pivoted_logdet(self.C[np.ix_(subset, subset)], len(subset))
+            block = self.C[np.ix_(subset, subset)]
+            value, least = pivoted_logdet(block, len(subset), zero)
+            return decimal_logdet(block) if value > -np.inf and least < 1e-6 else value
         assert self.design is not None
         assert self.prior_rows is not None
         rows = np.vstack([self.prior_rows, self.design[subset]])
@@ -54,7 +58,9 @@ class Data:
         if len(rows) < rows.shape[1] or not lengths.all():
             return -np.inf
         singular = np.linalg.svd(rows / lengths, compute_uv=False)
-        return 2 * float(np.log(singular * lengths).sum()) if singular[-1] > 64 * EPS else -np.inf
+        if singular[-1] > 1e-7:
+            return 2 * float(np.log(singular * lengths).sum())
+        return decimal_logdet(rows, gram=True) if singular[-1] > 64 * EPS else -np.inf
 
     def admits(self, subset: Array) -> bool:
         x = np.isin(np.arange(len(self.state)), subset)
@@ -73,20 +79,33 @@ class Data:
         return np.concatenate([np.log(lengths), probe / lengths if self.C is not None else probe])
 
 
-def pivoted_logdet(M: Array, steps: int) -> float:
-    """The sum of the logs of the first pivots, in extended precision; -inf if one of them is zero to rounding."""
+def decimal_logdet(M: Array, gram: bool = False) -> float:
+    """ldet M, or ldet M'M, in sixty digits."""
+    with localcontext(prec=60):
+        M = np.asarray(np.frompyfunc(Decimal, 1, 1)(M))
+        M, total = M.T @ M if gram else M, Decimal(0)
+        while len(M):
+            if M[0, 0] <= 0:
+                return -np.inf
+            total, M = total + M[0, 0].ln(), M[1:, 1:] - np.outer(M[1:, 0], M[0, 1:] / M[0, 0])
+    return float(total)
+
+
+def pivoted_logdet(M: Array, steps: int, zero: float = 6 * EPS) -> tuple[float, float]:
+    """The sum of the logs of the first pivots, -inf if one is zero to rounding; and the least at unit variances."""
     variances = np.diagonal(M).astype(np.longdouble)
     scale = np.sqrt(np.where(variances > 0, variances, 1))
     remaining, factor, total = variances / scale**2, np.zeros((steps, len(M)), np.longdouble), 0.0
+    least = 1.0
     for k in range(steps):
         j = int(remaining.argmax())
-        if remaining[j] <= 6 * EPS * max(len(M), 16):
-            return -np.inf
+        if (least := float(remaining[j])) <= zero * max(len(M), 16):
+            return -np.inf, least
         total += float(np.log(remaining[j] * variances[j]))
         factor[k] = (M[j] / scale / scale[j] - factor[:k, j] @ factor[:k]) / np.sqrt(remaining[j])
         remaining -= factor[k] ** 2
         remaining[j] = -1
-    return total
+    return total, least
 
 
 @dataclass(frozen=True)
@@ -137,7 +156,9 @@ class Checker:
         self.A: Array = -data.A if self.flipped else data.A
         self.b: Array = data.b - data.A.sum(axis=1) if self.flipped else data.b
         # Larger variances can only raise a bound, so the share added may be anything above the rounding.
-        self.padding = EPS * n * (self.s + 2) + max(float(claim["deficit"]), 0.0)
+        self.padding = EPS * n * (self.s + 2) + float(claim["deficit"])
+        if not 0 <= float(claim["deficit"]) <= LARGEST_DEFICIT:
+            raise Rejected("its padding is out of range")
         variances = np.diagonal(self.C)
         scale = np.sqrt(np.where(variances > 0, variances, 1))
         np.linalg.cholesky(self.C / scale / scale[:, None] + np.diag(self.padding + (variances == 0)))
@@ -258,7 +279,7 @@ class Checker:
         state = self.own(state)
         chosen, live = np.flatnonzero(state == IN), np.flatnonzero(state != OUT)
         if self.data.C is not None:
-            live_rank_suffices = pivoted_logdet(self.data.C[np.ix_(live, live)], self.data.s) > -np.inf
+            live_rank_suffices = pivoted_logdet(self.data.C[np.ix_(live, live)], self.data.s)[0] > -np.inf
             possible = live_rank_suffices and self.data.value(chosen) > -np.inf
         else:
             assert self.data.design is not None
@@ -281,6 +302,8 @@ class Checker:
             rounding = EPS * m * m * float(np.sqrt(np.diagonal(inverse) @ np.diagonal(S)))
             S, left = inverse * (1 + EPS * m * (m + 2) * np.eye(m)), m - left
             offset, rows, room = (offset - 2 * np.log(np.diagonal(R)).sum() + rounding, -rows, room - rows.sum(axis=1))
+        if not (np.isfinite(offset) and np.isfinite(S).all()):
+            raise Rejected("a pivot search cannot be replayed in floating point")
         floors = rows.min(axis=1)
         uses, room = rows - floors[:, None], room - floors * left + EPS * m * np.abs(rows).sum(axis=1)
         # A batch holds, for each partial subset: its value, members, Cholesky rows, open variances and room.
@@ -297,6 +320,8 @@ class Checker:
             variances = np.where((uses[None] <= room[:, :, None]).all(axis=1), variances, 0)
             order = np.argsort(-variances, axis=1, kind="stable")
             logs = np.log(np.maximum(np.take_along_axis(variances, order, axis=1), 1e-300))
+            if not (logs < np.inf).all():
+                raise Rejected("a pivot search cannot be replayed in floating point")
             sums = np.hstack([np.zeros((len(value), 1)), logs.cumsum(axis=1)])
             promising = (value[:, None] + sums[:, need:] - sums[:, :-need] > self.limit) & (logs[:, need - 1 :] > -690)
             parent, rank = np.nonzero(promising)
@@ -340,6 +365,8 @@ def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
         whitened = _forward_substitution(R.T, data.design.T)
         C = np.eye(n) + whitened.T @ whitened
     rounding = EPS * m * float(np.linalg.cond(R[:m] / np.linalg.norm(R[:m], axis=0)))
+    if len(R) < m or not (rounding < 0.1 and np.isfinite(C).all()):
+        raise Rejected("it reduces the design to a MESP that does not exist")
     return C, 2 * float(np.log(np.abs(np.diagonal(R))).sum()) + rounding
 
 
@@ -352,7 +379,7 @@ def _hadamard(node: Node, step: dict[str, Any], constant: float, prices: Array) 
     images = R @ columns
     lengths = np.linalg.norm(images, axis=0)
     noise = EPS * m * float((1 + lengths[m:] @ np.abs(columns[:, :m]) / lengths[:m]).sum())
-    if not noise < 0.1:
+    if not (noise < 0.1 and 1e-150 < lengths.min() <= lengths.max() < 1e150):
         return Majorant(np.inf, prices)
     units, logs = images / lengths, np.log(lengths)
     constant += node.offset - node.left * np.log(unit) - np.log(np.abs(np.diagonal(R))).sum() + logs[m:].sum() + noise
@@ -449,7 +476,8 @@ def _check_claim(data: Data, claim: dict[str, Any]) -> None:
     subset, value, bound = (np.array(claim["indices"], dtype=int), float(claim["value"]), float(claim["upper_bound"]))
     if len(subset) and not data.admits(subset):
         raise Rejected("its subset does not meet the constraints")
-    recomputed = data.value(subset) if len(subset) else -np.inf
+    # The search calls a pivot zero at 4 EPS. Each side of that gets a margin: less here, and more for its rivals.
+    recomputed = data.value(subset, zero=2 * EPS) if len(subset) else -np.inf
     if not (recomputed == value or abs(recomputed - value) <= SLACK) or not bound >= value:
         raise Rejected(f"its subset is worth {recomputed:.9g}, but it claims {value:.9g} under a bound of {bound:.9g}")
     if claim["status"] == "optimal" and not bound - value <= OPTIMAL_GAP:

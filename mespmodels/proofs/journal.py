@@ -53,13 +53,18 @@ class Journal(Lines):
         super().__init__()
         self.target = target
         self.failure: str | None = None
-        if target.exists() and target.stat().st_size and not _is_certificate(target):
+        if target.exists() and target.stat().st_size and not is_certificate(target):
             raise InputError(f"{target} exists and is not a certificate. It was left as it is. Name another file.")
         self._stream: IO[bytes]
         if beside is None:
             self._stream = tempfile.TemporaryFile(dir=target.parent, buffering=0)  # noqa: SIM115
             return
         path = beside.with_name(beside.name + ".proof")
+        if path.resolve() == target.resolve() or (path.exists() and not _holds_steps(path)):
+            raise InputError(
+                f"The proof so far goes beside the checkpoint, in {path}, but that name is taken. "
+                "Nothing was changed. Name the checkpoint differently."
+            )
         if kept_bytes and (not path.is_file() or path.stat().st_size < kept_bytes):
             raise InputError(
                 f"The proof so far, {path}, is missing or cut short. Restore it, or resume without a certificate."
@@ -94,7 +99,15 @@ class Journal(Lines):
         self._stream.close()
 
 
-def _is_certificate(path: Path) -> bool:
+def _holds_steps(path: Path) -> bool:
+    try:
+        with path.open("rb") as stream:
+            return b'{"node":'.startswith(stream.read(8))
+    except OSError:
+        return False
+
+
+def is_certificate(path: Path) -> bool:
     try:
         with gzip.open(path) as stream:
             return FORMAT.encode() in stream.read(60)

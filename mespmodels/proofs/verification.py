@@ -42,20 +42,26 @@ def checker_data(problem: Problem) -> checker.Data:
     )
 
 
+def _conditions(problem: Problem) -> dict[str, Any]:
+    rows = problem.A.tocoo()
+    return {
+        "include": list(problem.include),
+        "exclude": list(problem.exclude),
+        "A": [rows.row.tolist(), rows.col.tolist(), rows.data.tolist()],
+        "b": problem.b.tolist(),
+    }
+
+
 def claim(result: Result) -> dict[str, Any]:
     """The first line of a certificate."""
     problem, instance = result.problem, result.problem.instance
-    rows = problem.A.tocoo()
     return {
         "format": checker.FORMAT,
         "version": checker.VERSION,
         "kind": type(problem).__name__,
         "n": problem.n,
         "s": problem.s,
-        "include": problem.include,
-        "exclude": problem.exclude,
-        "A": [rows.row.tolist(), rows.col.tolist(), rows.data.tolist()],
-        "b": problem.b.tolist(),
+        **_conditions(problem),
         "signature": checker_data(problem).signature().tolist(),
         "complemented": isinstance(instance, Design) and instance.as_entropy()[1],
         "deficit": instance.deficit if isinstance(instance, Entropy) else 0.0,
@@ -69,13 +75,17 @@ def claim(result: Result) -> dict[str, Any]:
 def verify(problem: Problem, certificate: str | os.PathLike[str]) -> Verification:
     """Check a certificate against the problem's own data. The result is true if the proof holds."""
     require_problem(problem)
-    if not os.path.isfile(certificate):
+    if not isinstance(certificate, str | os.PathLike) or not os.path.isfile(certificate):
         raise InputError(f"There is no certificate at {certificate}. Write one with solve(..., certificate=PATH).")
+    hint = ""
     try:
+        claimed = checker.read_claim(certificate)
+        if any(claimed.get(key) != ours for key, ours in _conditions(problem).items()):
+            hint = " It was made under other constraints or forced variables; check it against those."
         with one_blas_thread():
             proved = checker.check(checker_data(problem), certificate)
     except checker.Rejected as objection:
-        return Verification(False, f"Rejected: {objection}.")
+        return Verification(False, f"Rejected: {objection}.{hint}")
     value, bound = float(proved["value"]), float(proved["upper_bound"])
     found = f"its subset is worth {value:.6f}, and " if value > -np.inf else ""
     message = "no subset is feasible" if bound == -np.inf else f"{found}no subset is worth more than {bound:.6f}"

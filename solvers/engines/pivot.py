@@ -19,10 +19,11 @@ HEAP_ENTRIES = 12_000_000
 FEWEST_PATHS, MOST_PATHS = 4, 24
 SETUP_WORK = 1e-4
 OFFER_WORK = 1e-4
+WIDEST_LOG_PRODUCT = 300.0
 
 
 class TooLarge(Exception):
-    """The stack of a node's search would not fit in the heap."""
+    """The stack of a node's search would not fit in the heap, or its products in floating point."""
 
 
 def fits(free: int, left: int) -> bool:
@@ -53,7 +54,12 @@ class Subtree:
 
         variances = np.maximum(np.diagonal(C)[order], TINY)
         # Dividing by the mean of the largest keeps products of many variances within range.
-        log_scale = float(np.log(np.sort(variances)[-self.left :]).mean())
+        largest = np.log(np.sort(variances)[-self.left :])
+        log_scale = float(largest.mean())
+        swing = float(np.maximum(largest - log_scale, 0).sum())
+        if swing > WIDEST_LOG_PRODUCT:
+            raise TooLarge
+        self._least_product = TINY * np.exp(swing)  # part of a smaller product may have underflowed
         self.offset = offset + self.left * log_scale
         self.offset += tolerances.roundoff(4 * self.left, 1 + abs(offset) / self.left + abs(log_scale))
         self.first_variances = variances * np.exp(-log_scale)
@@ -75,6 +81,7 @@ class Subtree:
 
     def _run(self, cutoff: float, budget: float, dice: Matrix) -> tuple[int, float]:
         target = float(np.exp(min(cutoff - self.offset, 700.0)))
+        target = target if target > self._least_product else 0.0
         stack = self.heap, self.levels, self.members, self.alive, self.variances, self.products, self.ceilings
         outcome, self.depth, work = pivot.search(
             *stack, self.uses, self.slack, self.depth, target, budget * 1e9, self.chains, dice
@@ -115,7 +122,7 @@ class Subtree:
             part[self.names] = 1 - self.taken_as
             part[self.names[self.members[depth, self.alive[depth, : self.levels[depth, ALIVE]]]]] = FREE
             part[self.names[self.levels[:depth, TAKEN]]] = self.taken_as
-            parts.append(Node(part, self.offset + float(np.log(max(self.ceilings[depth], TINY)))))
+            parts.append(Node(part, self.offset + float(np.log(max(self.ceilings[depth], self._least_product)))))
         return parts
 
 

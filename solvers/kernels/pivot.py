@@ -77,10 +77,9 @@ def _filter_by_chains(
             best_link(backward, heap, alive, row, j + 1, count, width, lane, j * width + lane + 1, own)
     kept = 0
     for j in range(count):
-        best = 0.0
+        best, once = 0.0, 1 / max(variances[alive[j]], 1e-305)  # both halves of a chain count its middle
         for k in range(left):
-            best = max(best, forward[np.uintp(j * width + k)] * backward[np.uintp(j * width + left - 1 - k)])
-        best /= variances[alive[j]]
+            best = max(best, forward[np.uintp(j * width + k)] * once * backward[np.uintp(j * width + left - 1 - k)])
         alive[kept], through[kept] = alive[j], best
         kept += not best < need
     return kept
