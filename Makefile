@@ -10,6 +10,7 @@ $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[ipopt,dask,dev]'
 	$(BIN)/python -m mespmodels.solvers.precompile
+	$(BIN)/python -m compileall -q mespmodels formulations solvers
 	touch $@
 
 demo: $(READY)

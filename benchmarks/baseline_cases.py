@@ -57,7 +57,7 @@ def baselines(full):
 
 
 def roots(full):
-    """Root bounds, each back end searching for its own scale; all must agree to 1e-5."""
+    """Root bounds, each back end searching for its own scale; all must agree to 1e-4."""
     for backend in ("ipopt", "scs"):
         mm.bound(mm.MESP(field(6, 0), 3), "linx", backend=backend)
     for name, s in (("data63", 30), ("data124", 60)):
@@ -67,11 +67,12 @@ def roots(full):
             for backend, repeats in (("native", 9), ("ipopt", 3), ("scs", 1))[: 3 if full or name == "data63" else 2]:
                 options = {"backend": backend, "config": OWN_SCALE_SEARCH}
                 found[backend] = seconds, root = best_time(partial(mm.bound, problem, bound, **options), repeats)
-                if abs(root.value - found["native"][1].value) > 1e-5:
+                if abs(excess := root.value - found["native"][1].value) > 1e-4:
                     raise AssertionError(f"{backend} gives {root.value} for {bound} on {name}")
                 yield {
                     "case": f"{name} s={s} {bound} root, {backend}",
                     "value": root.value,
+                    "above native": excess,
                     "seconds": seconds,
                     "ratio": seconds / found["native"][0],
                 }

@@ -73,7 +73,7 @@ def families(full):
 
 def constrained(full):
     for n, sizes in ((63, range(41, 48)), (90, (20, 40, 60)), (124, (20, 40, 60))):
-        rows = mm.io.read_constraints(data_file("benchmark", f"constraints{n}.mat"), range(n))
+        rows = mm.io.read_constraints(data_file("benchmark", f"constraints{n}.mat"), range(n), quiet=True)
         for s in sizes:
             yield timed(f"data{n} constrained s={s}", mm.MESP(matrix(f"data{n}"), s, constraints=rows))
 

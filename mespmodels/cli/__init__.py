@@ -1,5 +1,7 @@
 """The `mesp` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +15,10 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    if argv is None:
+        # The process is ours, and scanning the objects that numba's import makes would take a third of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         from mespmodels.cli.commands import run
 

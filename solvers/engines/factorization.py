@@ -34,7 +34,8 @@ class FactorizationEngine(Engine):
 
     def examine(self, state: State, warm: Any, context: Context) -> Verdict:
         left = self._instance.s - int(np.count_nonzero(state == IN))
-        if 2 * spectrum_work(len(state), left) > context.seconds_left() + 0.5:
+        setting_up = 7e-8 * np.count_nonzero(state == FREE) ** 2  # two large matrices, in memory never yet touched
+        if setting_up + 2 * spectrum_work(len(state), left) > context.seconds_left() + 0.5:
             return Verdict(np.inf, warm=warm)  # not even one step would end in time
         restricted, kept = self._instance.restrict(state)
         node, m = cast(CovarianceInstance, restricted), len(kept)
