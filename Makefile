@@ -17,7 +17,7 @@ demo: $(READY)
 	$(BIN)/mesp demo
 
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # mypy and import-linter see formulations/ and solvers/ only in the shape that they have once installed.
 lint: $(READY)

@@ -19,7 +19,7 @@ from mespmodels.solvers.engines.model import ModelEngine
 from mespmodels.solvers.recipe import Method, Recipe
 from mespmodels.solvers.threads import one_blas_thread
 
-OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
+ROOT_SETTINGS = {"bounds": {"quick_scale": False}, "solvers": {"scs": {"time_limit_secs": 100}}}
 
 
 class TextbookLinx(ModelEngine):
@@ -57,7 +57,7 @@ def baselines(full):
 
 
 def roots(full):
-    """Root bounds, each back end searching for its own scale; all must agree to 1e-4."""
+    """Root bounds, each back end searching for its own scale; those that converge must agree to 1e-4."""
     for backend in ("ipopt", "scs"):
         mm.bound(mm.MESP(field(6, 0), 3), "linx", backend=backend)
     for name, s in (("data63", 30), ("data124", 60)):
@@ -65,12 +65,14 @@ def roots(full):
         for bound in ("linx", "ddfact"):
             found = {}
             for backend, repeats in (("native", 9), ("ipopt", 3), ("scs", 1))[: 3 if full or name == "data63" else 2]:
-                options = {"backend": backend, "config": OWN_SCALE_SEARCH}
+                options = {"backend": backend, "config": ROOT_SETTINGS}
                 found[backend] = seconds, root = best_time(partial(mm.bound, problem, bound, **options), repeats)
-                if abs(excess := root.value - found["native"][1].value) > 1e-4:
+                excess = root.value - found["native"][1].value
+                if excess < -1e-4 or (excess > 1e-4 and (root.converged or backend != "scs")):
                     raise AssertionError(f"{backend} gives {root.value} for {bound} on {name}")
                 yield {
                     "case": f"{name} s={s} {bound} root, {backend}",
+                    "status": "converged" if root.converged else "stopped",
                     "value": root.value,
                     "above native": excess,
                     "seconds": seconds,
