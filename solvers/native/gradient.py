@@ -99,7 +99,8 @@ def ascend(
             if length < 1e-10:
                 there, stalls = here, stalls + 1
                 break
-            curved = rise * length**2 / (2 * (here.merit + length * rise - there.merit))
+            shortfall = here.merit + length * rise - there.merit
+            curved = rise * length**2 / (2 * shortfall) if shortfall > 0 else 0.0
             length = min(max(curved, 0.1 * length), 0.5 * length)
         damping = max(damping / 4, 1e-6) if length == 1 else min(10 * damping + 1e-3, 1.0)
         moved, turned = there.x - here.x, here.slope - there.slope
