@@ -49,6 +49,18 @@ def field100_hard(full):
     yield timed("field100 s=50", mm.MESP(matrix("field100"), 50), proved=False, time_limit=300 if full else 10)
 
 
+def reach(full):
+    """Where proofs within a minute end."""
+    if full:
+        wishart = np.cov(np.random.default_rng(0).standard_normal((100, 200)))
+        for name, C, sizes in (
+            ("field100", matrix("field100"), (20, 70, 80)),
+            ("field of 300", field(300, 0), (6, 10)),
+            ("Wishart n=100, 200 samples,", wishart, (25, 50)),
+        ):
+            yield from (timed(f"{name} s={s}", mm.MESP(C, s), proved=False, time_limit=60) for s in sizes)
+
+
 def many_sites(full):
     yield timed("5,000 sites s=50", mm.MESP(field(5000, 0), 50), proved=False, time_limit=10)
 
