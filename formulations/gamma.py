@@ -69,7 +69,7 @@ def spectrum(
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
     values = np.maximum(values[::-1], 0)
     above, level = water_level(values, t, 0.0 if uncounted is None else float(uncounted.sum()))
-    largest = float(values[0]) + kappa
+    largest = (float(values[0]) if len(values) else 0.0) + kappa
     # Any higher level is valid too; this one keeps a point of too low a rank usable.
     delta = max(level + kappa, kappa * (1 + 1e-9), tolerances.EPS * largest, 1e-300)
     above = int(np.count_nonzero(values[:above] + kappa > delta))

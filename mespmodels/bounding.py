@@ -167,9 +167,9 @@ class Model:
         settings = self._config if config is None else Config.load(config)
         found, dispatcher = self._solve(settings.method(self._names, backend))
         formulation, point, own_dual = self.formulation, found.point, {}
-        if formulation.shows_dual and found.value > -np.inf:
+        if formulation.shows_dual and found.value > -np.inf and found.anchor is not None:
             with suppress(np.linalg.LinAlgError, KeyError):
-                own_dual = formulation.dual(point)
+                own_dual = formulation.dual(found.anchor)
         point.x.flags.writeable = False
         return Bound(
             self.name, float(found.value), float(point.value), dispatcher.backend.name, dispatcher.reason,

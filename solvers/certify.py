@@ -16,6 +16,7 @@ class Certified:
     majorant: Majorant  # with the rows charged
     multipliers: Vector
     point: Point
+    anchor: Point | None = None  # where the majorant was taken; None if no point gave one
 
 
 def certify(formulation: Formulation, point: Point, *, exact_prices: bool = True) -> Certified:
@@ -25,25 +26,26 @@ def certify(formulation: Formulation, point: Point, *, exact_prices: bool = True
     if x.shape != (region.n,) or not np.isfinite(x).all():
         raise BackendError(f"the point it returned is not {region.n} finite numbers")
     point = replace(point, x=np.clip(x, region.lower, region.upper))
-    majorant = _usable_majorant(formulation, point)
+    majorant, anchor = _usable_majorant(formulation, point)
     multipliers = point.multipliers
     if exact_prices or multipliers is None:
         multipliers = region.best_multipliers(majorant.scores)
     multipliers = np.maximum(np.nan_to_num(multipliers), 0)
     majorant = region.charge(majorant, multipliers)
-    return Certified(region.bound(majorant), majorant, multipliers, point)
+    return Certified(region.bound(majorant), majorant, multipliers, point, anchor)
 
 
-def _usable_majorant(formulation: Formulation, point: Point) -> Majorant:
+def _usable_majorant(formulation: Formulation, point: Point) -> tuple[Majorant, Point | None]:
     """The majorant at the point, or nearer the centre if the point lies outside the domain."""
     region = formulation.region
     for pull in (0.0, 1e-6, 1.0):
         x = point.x + pull * (region.centre() - point.x) if pull else point.x
+        anchor = replace(point, x=x if x.any() else x + 0.5)
         with np.errstate(all="ignore"):
             try:
-                majorant = formulation.majorant(replace(point, x=x) if x.any() else replace(point, x=x + 0.5))
+                majorant = formulation.majorant(anchor)
             except np.linalg.LinAlgError:
                 continue
         if region.bound(majorant) < np.inf:
-            return majorant
-    return formulation.instance.quick_majorant()
+            return majorant, anchor
+    return formulation.instance.quick_majorant(), None

@@ -5,7 +5,7 @@ import numpy as np
 from mespmodels.formulations.base import Point
 from mespmodels.solvers.base import Backend
 
-FAULTS = ["raise", "nan", "shape", "wrong"]
+FAULTS = ["raise", "nan", "shape", "wrong", "zero"]
 
 
 class Saboteur(Backend):
@@ -22,5 +22,6 @@ class Saboteur(Backend):
         n = formulation.region.n
         if self._fault == "raise":
             raise RuntimeError("sabotage")
-        x = {"nan": np.full(n, np.nan), "shape": np.ones(n + 1), "wrong": self._rng.normal(0.3, 1, n)}[self._fault]
+        wrong = self._rng.normal(0.3, 1, n)
+        x = {"nan": np.full(n, np.nan), "shape": np.ones(n + 1), "wrong": wrong, "zero": np.zeros(n)}[self._fault]
         return Point(x, value=-1e9, multipliers=-np.ones(len(formulation.region.b)))

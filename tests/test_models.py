@@ -106,7 +106,14 @@ def test_a_faulty_back_end_cannot_cause_a_wrong_answer(problem, fault, recwarn):
     mm.register_backend(Saboteur(fault))
     result = mm.solve(problem, bound="linx", backend="saboteur", heuristics=False)
     check_result(problem, result)
-    assert bool(result.notes) == (fault != "wrong") == bool(recwarn)
+    assert bool(result.notes) == (fault not in ("wrong", "zero")) == bool(recwarn)
+
+
+@pytest.mark.parametrize("name", ["linx", "ddfact", "dfact", "dfact-aug", "ddfact-comp", "linx+ddfact"])
+@pytest.mark.parametrize("options", [{}, {"scaling": "general"}, {"mask": "auto"}])
+def test_a_point_of_zeros_still_gives_a_valid_bound(problem, name, options):
+    mm.register_backend(Saboteur("zero"))
+    assert mm.solve(problem).value <= mm.bound(problem, name, backend="saboteur", **options).value < np.inf
 
 
 def test_a_named_back_end_is_refused_with_a_remedy(problem, monkeypatch):
