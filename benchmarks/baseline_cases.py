@@ -19,7 +19,7 @@ from mespmodels.solvers.engines.model import ModelEngine
 from mespmodels.solvers.recipe import Method, Recipe
 from mespmodels.solvers.threads import one_blas_thread
 
-ROOT_SETTINGS = {"bounds": {"quick_scale": False}, "solvers": {"scs": {"time_limit_secs": 100}}}
+ROOT_SETTINGS = {"bounds": {"quick_scale": False}, "solvers": {"scs": {"time_limit_secs": 200}}}
 
 
 class TextbookLinx(ModelEngine):

@@ -4,7 +4,6 @@ A bound is convex in the log of its scale, and its derivative there is the objec
 so quasi-Newton applies.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +74,8 @@ def _descend(dispatcher: Dispatcher, request: Request) -> Certified:
         return value, formulation.scale_gradient(found.point)
 
     options = {"gtol": SCALE_SLOPE if single else 2e-5, "ftol": 1e-11, "maxcor": 30, "maxls": 8}
-    with suppress(_Enough):
+    cut_short = False
+    try:
         minimize(
             bound,
             formulation.log_scale,
@@ -84,12 +84,16 @@ def _descend(dispatcher: Dispatcher, request: Request) -> Certified:
             bounds=formulation.scale_limits(),
             options=options,
         )
+    except _Enough:
+        cut_short = True
     _, log_scale, found = min(tried, key=lambda entry: entry[0])
     formulation.rescale(log_scale)
-    if not coarse and not len(formulation.region.b):
-        return found
-    polished = dispatcher.solve(replace(request, start=found.point))
-    return min(polished, found, key=lambda certified: certified.value)
+    if coarse or len(formulation.region.b):
+        polished = dispatcher.solve(replace(request, start=found.point))
+        found = min(polished, found, key=lambda certified: certified.value)
+    if cut_short and found.point.converged and np.abs(formulation.scale_gradient(found.point)).max() > 10 * SCALE_SLOPE:
+        return replace(found, point=replace(found.point, converged=False))  # solved well, but at a poor scale
+    return found
 
 
 def _best_mix(mix: Mix, dispatcher: Dispatcher, request: Request) -> Certified:

@@ -18,7 +18,7 @@ import mespmodels as mm
 from mespmodels import testing
 from mespmodels.formulations import registry
 from mespmodels.formulations.base import ClosedForm
-from mespmodels.solvers import dispatch
+from mespmodels.solvers import dispatch, scaling
 
 
 @pytest.fixture
@@ -114,6 +114,14 @@ def test_a_faulty_back_end_cannot_cause_a_wrong_answer(problem, fault, recwarn):
 def test_a_point_of_zeros_still_gives_a_valid_bound(problem, name, options):
     mm.register_backend(Saboteur("zero"))
     assert mm.solve(problem).value <= mm.bound(problem, name, backend="saboteur", **options).value < np.inf
+
+
+def test_a_scale_search_cut_short_is_not_called_converged(problem, monkeypatch):
+    finished = mm.bound(problem, "linx", scaling="general")
+    monkeypatch.setattr(scaling, "MOST_SOLVES", 1)
+    stopped = mm.bound(problem, "linx", scaling="general")
+    assert (finished.converged, stopped.converged) == (True, False)
+    assert stopped.value > finished.value
 
 
 def test_a_named_back_end_is_refused_with_a_remedy(problem, monkeypatch):
