@@ -19,7 +19,9 @@ from mespmodels.solvers.engines.model import ModelEngine
 from mespmodels.solvers.recipe import Method, Recipe
 from mespmodels.solvers.threads import one_blas_thread
 
-ROOT_SETTINGS = {"bounds": {"quick_scale": False}, "solvers": {"scs": {"time_limit_secs": 200}}}
+OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
+# SCS would need over ten minutes for DDFact on data124.
+ROOT_SETTINGS = {"linx": OWN_SCALE_SEARCH, "ddfact": OWN_SCALE_SEARCH | {"solvers": {"scs": {"time_limit_secs": 60}}}}
 
 
 class TextbookLinx(ModelEngine):
@@ -65,7 +67,7 @@ def roots(full):
         for bound in ("linx", "ddfact"):
             found = {}
             for backend, repeats in (("native", 9), ("ipopt", 3), ("scs", 1))[: 3 if full or name == "data63" else 2]:
-                options = {"backend": backend, "config": ROOT_SETTINGS}
+                options = {"backend": backend, "config": ROOT_SETTINGS[bound]}
                 found[backend] = seconds, root = best_time(partial(mm.bound, problem, bound, **options), repeats)
                 excess = root.value - found["native"][1].value
                 if excess < -1e-4 or (excess > 1e-4 and (root.converged or backend != "scs")):

@@ -54,7 +54,7 @@ def reach(full):
     if full:
         wishart = np.cov(np.random.default_rng(0).standard_normal((100, 200)))
         for name, C, sizes in (
-            ("field100", matrix("field100"), (20, 70, 80)),
+            ("field100", matrix("field100"), (20, 30, 60, 70)),
             ("field of 300", field(300, 0), (6, 10)),
             ("Wishart n=100, 200 samples,", wishart, (25, 50)),
         ):

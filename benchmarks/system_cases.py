@@ -55,7 +55,7 @@ def proofs(full):
 
 def workers(full):
     """Two workers against one, and what merging the units of work costs the coordinating process."""
-    for name, s in (("field100", 16), ("data2000", 100)) if full else ():
+    for name, s in (("field100", 17), ("data2000", 110)) if full else ():
         problem, units, collect = mm.MESP(matrix(name), s), [], crew.Crew._collect
         alone = timed(f"{name} s={s}, 1 worker", problem)
 
@@ -64,9 +64,9 @@ def workers(full):
             collect(self, future)
             units.append((future.result().seconds, time.perf_counter() - began))
 
-        crew.Crew._collect, busy = noting, time.process_time()
+        crew.Crew._collect = noting
         both = timed(f"{name} s={s}, 2 workers", problem, alone["value"], workers=2)
-        crew.Crew._collect, busy = collect, time.process_time() - busy
+        crew.Crew._collect = collect
         unit, merge = np.mean(units, axis=0)
         yield alone
         yield both | {

@@ -205,14 +205,35 @@ def test_blas_runs_on_one_thread_and_the_callers_setting_comes_back(hard):
     assert during[0] <= {1}
 
 
-def test_a_full_frontier_keeps_every_node():
-    frontier = Frontier(8, memory=10_000)
-    for k in range(100):
-        frontier.add(Node(np.full(8, k, np.int8), float(k), warm="start"))
-    assert (len(frontier), frontier.bound) == (100, 99)
-    nodes = [frontier.pop() for _ in range(100)]
-    assert sorted((node.bound, node.state[0]) for node in nodes) == [(k, k) for k in range(100)]
-    assert {node.warm for node in nodes} == {"start", None}
+@pytest.mark.parametrize("memory", [1_000, 30_000])
+def test_a_full_frontier_keeps_every_node(rng, memory):
+    frontier, held, starts = Frontier(11, memory), [], set()
+
+    def key(node):
+        return node.bound, node.state.tobytes()
+
+    for step in range(900):
+        if step < 600 and (not held or rng.random() < 0.7):
+            node = Node(rng.integers(-1, 2, 11, np.int8), float(rng.integers(50)), warm="start")
+            frontier.add(node)
+            held.append(key(node))
+        elif held:
+            node = frontier.pop()
+            assert memory == 1_000 or node.bound == max(held)[0]
+            held.remove(key(node))
+            starts.add(node.warm)
+        assert sorted(map(key, frontier)) == sorted(held)
+        assert (len(frontier), frontier.bound) == (len(held), max(held, default=[-np.inf])[0])
+    assert (held, starts) == ([], {"start", None})
+
+
+@pytest.mark.parametrize("memory", [100, 3_000])
+def test_a_search_short_of_memory_agrees_with_enumeration(memory, monkeypatch):
+    monkeypatch.setattr(Frontier.__init__, "__defaults__", (memory,))
+    for seed in range(4):
+        problem = mm.MESP(wishart(np.random.default_rng(seed), 14), 7)
+        for bound in ("linx", "diagonal"):
+            check_result(problem, mm.solve(problem, bound=bound, heuristics=False))
 
 
 def test_an_unproved_ranking_is_not_called_optimal():

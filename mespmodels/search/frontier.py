@@ -1,37 +1,73 @@
 """The open nodes, in bounded memory.
 
-The highest bound goes first, so that the upper bound falls steadily. As memory fills, new nodes first
-lose their warm starts and then go on a stack, which is searched depth first and cannot grow far.
+The highest bound goes first, so that the upper bound falls steadily. When nodes are many, the lower
+half lose their warm starts and are packed into two bits a variable. When those fill their share of memory,
+new nodes go on a stack, which is searched depth first and cannot grow far.
 """
 
 import heapq
 from collections.abc import Iterator
 from itertools import count
+from typing import cast
 
 import numpy as np
 
+from mespmodels.formulations.arrays import FREE, IN
 from mespmodels.solvers.engines.base import Node
 
 MEMORY = 300_000_000
+MOST_WHOLE_NODES = 40_000
 DIVE_EVERY = 500
+
+
+class _Pack:
+    """Nodes without their warm starts, in rising order of bound."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        states = np.array([node.state for node in nodes])
+        self._n = states.shape[1]
+        self._bits = np.packbits(np.stack([states == IN, states == FREE], axis=1), axis=2)
+        self._bounds = np.array([node.bound for node in nodes])
+
+    def __len__(self) -> int:
+        return len(self._bounds)
+
+    def __iter__(self) -> Iterator[Node]:
+        return map(self._node, range(len(self)))
+
+    @property
+    def bound(self) -> float:
+        return float(self._bounds[-1])
+
+    def pop(self) -> Node:
+        node = self._node(-1)
+        self._bits, self._bounds = self._bits[:-1], self._bounds[:-1]
+        if len(self).bit_count() == 1:  # a slice alone would keep the whole array alive
+            self._bits, self._bounds = self._bits.copy(), self._bounds.copy()
+        return node
+
+    def _node(self, place: int) -> Node:
+        chosen, free = np.unpackbits(self._bits[place], axis=1, count=self._n).view(np.int8)
+        return Node(np.where(free, np.int8(FREE), chosen), float(self._bounds[place]))
 
 
 class Frontier:
     def __init__(self, n: int, memory: int = MEMORY) -> None:
-        self._room = memory
-        self._warm_size, self._cold_size = 1000 + 12 * n, 190 + n
-        self._reserve = memory // 2
-        self._heap: list[tuple[float, int, Node | bytes]] = []
+        self._most_whole = max(2, min(memory // 2 // (1000 + 12 * n), MOST_WHOLE_NODES))
+        self._most_packed = memory // 2 // (10 + n // 4)
+        self._whole = self._packed = 0
+        self._heap: list[tuple[float, int, Node | _Pack]] = []
         self._stack: list[Node] = []
         self._ticket = count()
         self._since_dive = 0
 
     def __len__(self) -> int:
-        return len(self._heap) + len(self._stack)
+        return self._whole + self._packed + len(self._stack)
 
     def __iter__(self) -> Iterator[Node]:
         yield from self._stack
-        yield from map(_unpack, self._heap)
+        for _, _, held in self._heap:
+            yield from [held] if isinstance(held, Node) else held
 
     @property
     def bound(self) -> float:
@@ -39,12 +75,25 @@ class Frontier:
         return max([highest, *(node.bound for node in self._stack)])
 
     def add(self, node: Node) -> None:
-        if self._room <= 0:
-            self._stack.append(node)
-            return
-        warm = node.warm is not None and self._room > self._reserve
-        self._room -= self._warm_size if warm else self._cold_size
-        heapq.heappush(self._heap, (-node.bound, -next(self._ticket), node if warm else node.state.tobytes()))
+        if self._whole >= self._most_whole:
+            if self._packed >= self._most_packed:
+                self._stack.append(node)
+                return
+            self._pack_lower_half()
+        self._push(node)
+        self._whole += 1
+
+    def _push(self, held: Node | _Pack) -> None:
+        heapq.heappush(self._heap, (-held.bound, -next(self._ticket), held))
+
+    def _pack_lower_half(self) -> None:
+        lower = sorted(entry for entry in self._heap if isinstance(entry[2], Node))[self._whole // 2 :]
+        pack = _Pack([cast(Node, entry[2]) for entry in reversed(lower)])
+        tickets = {entry[1] for entry in lower}
+        self._heap = sorted(
+            [*(entry for entry in self._heap if entry[1] not in tickets), (-pack.bound, -next(self._ticket), pack)]
+        )
+        self._whole, self._packed = self._whole - len(pack), self._packed + len(pack)
 
     def add_children(self, children: list[Node], dive: bool) -> None:
         """Add a node's children, the most promising last. Now and then a dive goes for a better subset."""
@@ -61,11 +110,12 @@ class Frontier:
         self._since_dive += 1
         if self._stack:
             return self._stack.pop()
-        entry = heapq.heappop(self._heap)
-        self._room += self._warm_size if isinstance(entry[2], Node) else self._cold_size
-        return _unpack(entry)
-
-
-def _unpack(entry: tuple[float, int, Node | bytes]) -> Node:
-    negated_bound, _, held = entry
-    return held if isinstance(held, Node) else Node(np.frombuffer(held, np.int8).copy(), -negated_bound)
+        held = heapq.heappop(self._heap)[2]
+        if isinstance(held, Node):
+            self._whole -= 1
+            return held
+        node = held.pop()
+        self._packed -= 1
+        if held:
+            self._push(held)
+        return node
