@@ -20,7 +20,7 @@ from mespmodels.solvers.recipe import Method, Recipe
 from mespmodels.solvers.threads import one_blas_thread
 
 OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
-# SCS would need over ten minutes for DDFact on data124.
+# SCS does not finish DDFact on data124 in six minutes.
 ROOT_SETTINGS = {"linx": OWN_SCALE_SEARCH, "ddfact": OWN_SCALE_SEARCH | {"solvers": {"scs": {"time_limit_secs": 60}}}}
 
 
@@ -59,7 +59,7 @@ def baselines(full):
 
 
 def roots(full):
-    """Root bounds, each back end searching for its own scale; those that converge must agree to 1e-4."""
+    """Root bounds, each back end searching for its own scale; they must agree to 1e-5, and SCS to 1e-4."""
     for backend in ("ipopt", "scs"):
         mm.bound(mm.MESP(field(6, 0), 3), "linx", backend=backend)
     for name, s in (("data63", 30), ("data124", 60)):
@@ -70,7 +70,9 @@ def roots(full):
                 options = {"backend": backend, "config": ROOT_SETTINGS[bound]}
                 found[backend] = seconds, root = best_time(partial(mm.bound, problem, bound, **options), repeats)
                 excess = root.value - found["native"][1].value
-                if excess < -1e-4 or (excess > 1e-4 and (root.converged or backend != "scs")):
+                tolerance = 1e-4 if backend == "scs" else 1e-5
+                stopped_above = backend == "scs" and not root.converged and excess > 0
+                if abs(excess) > tolerance and not stopped_above:
                     raise AssertionError(f"{backend} gives {root.value} for {bound} on {name}")
                 yield {
                     "case": f"{name} s={s} {bound} root, {backend}",
