@@ -59,7 +59,7 @@ LABELLED_FORMS = {
     "UTF-16": LABELLED.encode("utf-16"),
     "code page": LABELLED.encode("cp1252"),
     "minus sign": LABELLED.replace("-", "\u2212"),
-    "gzip": gzip.compress(LABELLED.encode()),
+    "gzip": gzip.compress(LABELLED.encode(), mtime=0),  # its bytes end up in a test id, which must not vary
     "xlsx": saved(partial(FRAME.to_excel, startrow=2, startcol=1)),
 }
 BARE_FORMS = {
