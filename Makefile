@@ -22,7 +22,7 @@ test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(PIP) --editable '.$(if $(1),[$(1)])' && \
 	{ $(call optional,formats,Some formats of file cannot be read.); } && \
 	{ $(call optional,ipopt,Every back end but Ipopt works.); }; }
-$(BIN)/python -m mespmodels.solvers.precompile
+$(BIN)/python -m mespmodels.precompile
 $(BIN)/python -m compileall -q mespmodels formulations solvers
 endef
 optional = $(PIP) --editable '.[$(1)]' 2>>.venv/install.log || \

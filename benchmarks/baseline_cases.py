@@ -7,12 +7,12 @@ import numpy as np
 from measure import best_time, field, known_optima, matrix, timed
 
 import mespmodels as mm
+from mespmodels.engines.base import Node
+from mespmodels.engines.model.engine import ModelEngine
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.search.driver import Search
 from mespmodels.search.incumbents import Incumbents
-from mespmodels.solvers.engines.base import Node
-from mespmodels.solvers.engines.model import ModelEngine
-from mespmodels.solvers.recipe import Method, Recipe
-from mespmodels.solvers.threads import one_blas_thread
+from mespmodels.tuning.recipe import Method, Recipe
 
 OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
 

@@ -74,6 +74,6 @@ def symmetry(full):
         problems | {"3^3 with replicates s=27": mm.DOptimal(_quadratic(3), 27, replicates=True)}
     ).items():
         yield (row := timed(name, problem))
-        with mock.patch("mespmodels.solvers.invariance.Invariance.is_likely", return_value=False):
+        with mock.patch("mespmodels.engines.symmetry.invariance.Invariance.is_likely", return_value=False):
             plain = timed(f"{name}, without symmetry", problem, row["value"])
         yield plain

@@ -4,7 +4,10 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
+from mespmodels.former_paths import keep_importable as _keep_importable
+
 __version__ = "0.1.0"
+_keep_importable()
 
 # In a checkout, formulations/ and solvers/ sit beside this folder instead of inside it.
 if not (_Path(__file__).parent / "formulations").is_dir():

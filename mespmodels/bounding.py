@@ -16,7 +16,7 @@ from mespmodels.formulations.core.errors import InputError
 from mespmodels.modelling import Model
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.labels import unframed_square
-from mespmodels.solvers.recipe import Recipe, checked_mask
+from mespmodels.tuning.recipe import Recipe, checked_mask
 
 __all__ = ["Bound", "Fixing", "Model", "bound", "formulate"]
 

@@ -18,8 +18,8 @@ from mespmodels.formulations.core.base import Formulation
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.problems.checks import whole_number
 from mespmodels.solvers import dispatch
-from mespmodels.solvers.recipe import Method
 from mespmodels.text import printable
+from mespmodels.tuning.recipe import Method
 
 VERSION = 1
 FILE_NAME = "mesp.toml"

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.checks import whole_number
 from mespmodels.results import Ranked
-from mespmodels.solvers.engines.side_rows import SideRows
-from mespmodels.solvers.threads import one_blas_thread
 
 __all__ = ["dual_greedy", "greedy", "local_search", "sample"]
 

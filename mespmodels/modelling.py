@@ -12,22 +12,23 @@ from scipy import sparse
 
 from mespmodels.bound_result import Bound
 from mespmodels.config import Config, ConfigSource
+from mespmodels.engines import lending  # noqa: F401  (registers it)
 from mespmodels.formulations.core.arrays import IN, OUT, Constraint, Expression, PyomoModel
 from mespmodels.formulations.core.base import ConicModel, Formulation
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.export.cvxpy_model import is_dual
 from mespmodels.formulations.export.edits import Edits
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.problems.base import Problem
-from mespmodels.solvers import conic_models
 from mespmodels.solvers.base import Request
 from mespmodels.solvers.certify import Certified, is_converged
+from mespmodels.solvers.conic import models as conic_models
 from mespmodels.solvers.dispatch import Dispatcher
-from mespmodels.solvers.recipe import Method, Recipe
-from mespmodels.solvers.threads import one_blas_thread
 from mespmodels.text import for_html, printable
+from mespmodels.tuning.recipe import Method, Recipe
 
 
 class Model:

@@ -12,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from mespmodels.engines.base import Engine, Node
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices
+from mespmodels.formulations.core.threads import one_blas_thread
+from mespmodels.jit.compiler import on_compiling
 from mespmodels.parallel.crew import Crew
 from mespmodels.parallel.pools import Pool, open_pool
 from mespmodels.problems.base import Problem
@@ -24,9 +27,6 @@ from mespmodels.search.checkpoint import Checkpoint
 from mespmodels.search.frontier import Frontier
 from mespmodels.search.job import Job
 from mespmodels.search.limits import Limits, ending_signals
-from mespmodels.solvers.engines.base import Engine, Node
-from mespmodels.solvers.kernels.compiler import on_compiling
-from mespmodels.solvers.threads import one_blas_thread
 from mespmodels.text import counted, listed
 
 TICK_SECONDS = 0.1
@@ -99,7 +99,7 @@ class Run:
         if self._limits.seconds_left() < COMPILE_SECONDS and not self._limits.signalled:
             self._note(
                 "The search kernels must be compiled first, which cannot be interrupted and may overrun the time "
-                "limit. To compile them beforehand, run: python -m mespmodels.solvers.precompile"
+                "limit. To compile them beforehand, run: python -m mespmodels.precompile"
             )
 
     def _recover(self, error: BaseException) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from mespmodels.config import LEAST_MEMORY, Config, ConfigSource
 from mespmodels.display import live_progress
+from mespmodels.engines.kinds.selection import Strategy
 from mespmodels.files import writable
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.modelling import Model
@@ -18,8 +19,7 @@ from mespmodels.proofs.verification import checker_data
 from mespmodels.results import Progress, Result, Sweep
 from mespmodels.run import Arrangements, Run
 from mespmodels.search.job import Job
-from mespmodels.solvers.engines.selection import Strategy
-from mespmodels.solvers.recipe import Recipe
+from mespmodels.tuning.recipe import Recipe
 
 
 def solve(

@@ -1,1 +1,1 @@
-"""The dispatcher, the back ends and the engines that examine search nodes."""
+"""The dispatcher and the back ends."""

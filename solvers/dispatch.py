@@ -13,8 +13,8 @@ from mespmodels.formulations.registry import load_plugins
 from mespmodels.solvers.admm.backend import ADMM
 from mespmodels.solvers.base import Backend, Request
 from mespmodels.solvers.certify import Certified, certify
-from mespmodels.solvers.conic import SCS, Clarabel, Conic
-from mespmodels.solvers.ipopt import Ipopt
+from mespmodels.solvers.conic.backend import SCS, Clarabel, Conic
+from mespmodels.solvers.ipopt.backend import Ipopt
 from mespmodels.solvers.native.backend import Native
 
 _registered: dict[str, Backend] = {backend.name: backend for backend in (Native(), ADMM(), Ipopt(), SCS(), Clarabel())}
@@ -42,7 +42,7 @@ def register_backend(backend: Backend | type[Backend], *, replace: bool = False)
 
     Examples
     --------
-    >>> from mespmodels.solvers.conic import SCS
+    >>> from mespmodels.solvers.conic.backend import SCS
     >>> mm.register_backend(SCS()).name
     'scs'
     """

@@ -20,13 +20,13 @@ from mespmodels.formulations.core.arrays import PyomoModel
 from mespmodels.formulations.core.base import Formulation
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.export import pyomo_edits
 from mespmodels.formulations.export.pyomo_model import GreyBox
-from mespmodels.solvers import ipopt
 from mespmodels.solvers.base import Request
 from mespmodels.solvers.certify import is_converged
 from mespmodels.solvers.dispatch import Dispatcher
-from mespmodels.solvers.threads import one_blas_thread
+from mespmodels.solvers.ipopt import backend as ipopt
 
 _ENDINGS = {
     0: TerminationCondition.optimal,
@@ -186,7 +186,7 @@ def _by_ipopt(model: PyomoModel, boxes: list[PyomoModel], options: dict[str, Any
 def _run_ipopt(model: PyomoModel, objective: object, boxes: list[PyomoModel], options: dict[str, Any]) -> _Outcome:
     import cyipopt
 
-    from mespmodels.solvers.pyomo_nlp import NonlinearProgram
+    from mespmodels.solvers.ipopt.pyomo_nlp import NonlinearProgram
 
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     program = NonlinearProgram(objective, constraints, boxes)

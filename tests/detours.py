@@ -1,7 +1,9 @@
 """Patches that send small problems down the paths that only large ones would take."""
 
-from mespmodels.solvers.engines import forecast, pivot, portfolio, window
-from mespmodels.solvers.window import ladder, recursions
+from mespmodels.engines import forecast, portfolio
+from mespmodels.engines.pivot import engine as pivot
+from mespmodels.engines.window import engine as window
+from mespmodels.engines.window import ladder, recursions
 
 
 def change_engines_at_random(patch, rng):

@@ -6,7 +6,7 @@ import numpy as np
 from families import FAMILIES, check_result, feasible_subsets, random_problem, side_conditions, true_value
 
 import mespmodels as mm
-from mespmodels.solvers.engines import enumeration
+from mespmodels.engines.enumeration import engine as enumeration
 
 ENGINES = {"GMESP": ["auto", "pencil"], "RemoteSampling": ["auto", "pencil", "pivot"]}
 BOUNDS = {

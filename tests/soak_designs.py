@@ -10,8 +10,11 @@ from unittest import mock
 import numpy as np
 
 import mespmodels as mm
-from mespmodels.solvers.engines import counts, pivot, portfolio, symmetric
-from mespmodels.solvers.engines.kinds import design
+from mespmodels.engines import portfolio
+from mespmodels.engines.counts import engine as counts
+from mespmodels.engines.kinds import design
+from mespmodels.engines.pivot import engine as pivot
+from mespmodels.engines.symmetry import engine as symmetric
 
 
 def random_points(rng):

@@ -12,8 +12,9 @@ from mespmodels.formulations import registry
 from mespmodels.formulations.base import ClosedForm, Declaration, Formulation, Point
 from mespmodels.formulations.linx import Linx
 from mespmodels.formulations.majorant import Majorant, Tangent
-from mespmodels.solvers import conic, dispatch
+from mespmodels.solvers import dispatch
 from mespmodels.solvers.base import Backend, Request
+from mespmodels.solvers.conic import backend as conic
 
 
 @pytest.fixture

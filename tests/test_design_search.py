@@ -8,11 +8,11 @@ import pytest
 import soak_designs
 
 import mespmodels as mm
-from mespmodels.search.exchange import Exchange
+from mespmodels.engines.counts.tree import Tree
+from mespmodels.engines.symmetry import engine as symmetric
+from mespmodels.engines.symmetry.invariance import DesignInvariance, EntropyInvariance
+from mespmodels.search.heuristics.exchange import Exchange
 from mespmodels.search.incumbents import Incumbents
-from mespmodels.solvers.designs.tree import Tree
-from mespmodels.solvers.engines import symmetric
-from mespmodels.solvers.invariance import DesignInvariance, EntropyInvariance
 
 
 def quadratic(factors):

@@ -16,9 +16,9 @@ import pytest
 from families import check_result, field
 
 import mespmodels as mm
+from mespmodels.engines.linx.engine import LinxEngine
 from mespmodels.parallel import crew, pools
 from mespmodels.search.frontier import Frontier
-from mespmodels.solvers.engines.linx import LinxEngine
 
 LINX = {"bound": "linx", "heuristics": False}
 FILES = {"checkpoint": "state", "certificate": "proof"}

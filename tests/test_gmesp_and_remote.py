@@ -10,9 +10,10 @@ from pencil_trials import check_majorant, trial
 from scipy.linalg import eigh
 
 import mespmodels as mm
+from mespmodels.engines.enumeration import engine as enumeration
+from mespmodels.engines.pencil import engine as pencil
 from mespmodels.formulations.core import saddle
 from mespmodels.search.driver import Search
-from mespmodels.solvers.engines import enumeration, pencil
 
 
 def pair(problem):

@@ -18,7 +18,8 @@ import mespmodels as mm
 from mespmodels import testing
 from mespmodels.formulations import registry
 from mespmodels.formulations.core.base import ClosedForm
-from mespmodels.solvers import dispatch, scaling
+from mespmodels.solvers import dispatch
+from mespmodels.tuning import scaling
 
 
 @pytest.fixture

@@ -20,12 +20,12 @@ from numba.core import caching
 
 import mespmodels as mm
 from mespmodels import files
+from mespmodels.jit.compiler import on_compiling
 from mespmodels.parallel import pools
 from mespmodels.search import limits
-from mespmodels.solvers.kernels.compiler import on_compiling
 
 KERNEL = """
-from mespmodels.solvers.kernels.compiler import compiled
+from mespmodels.jit.compiler import compiled
 
 @compiled
 def triple(x):

@@ -12,9 +12,9 @@ from families import FAMILIES, check_result, field, optimum, random_problem, ran
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mespmodels as mm
+from mespmodels.engines.base import Node
+from mespmodels.engines.pivot import engine as pivot
 from mespmodels.search.frontier import Frontier
-from mespmodels.solvers.engines import pivot
-from mespmodels.solvers.engines.base import Node
 
 ENGINES = ["auto", "linx", "ddfact", "ddfact-aug", "pivot", "window"]
 
@@ -272,9 +272,9 @@ def test_a_large_problem_finds_a_first_subset_without_heuristics(rng):
 
 
 def test_a_worker_takes_over_the_choice_of_engine(hard, monkeypatch):
+    from mespmodels.engines.kinds.selection import Strategy
+    from mespmodels.engines.portfolio import Portfolio
     from mespmodels.search.job import Job
-    from mespmodels.solvers.engines.portfolio import Portfolio
-    from mespmodels.solvers.engines.selection import Strategy
 
     job = Job(hard.instance, Strategy(), heuristics=False)
     caller, worker = job.prepare()[0], job.prepare()[0]

@@ -22,11 +22,12 @@ from families import (
 )
 
 import mespmodels as mm
-from mespmodels.solvers.engines import linx, window
-from mespmodels.solvers.engines.base import Standalone
-from mespmodels.solvers.window import descent, recursions
-from mespmodels.solvers.window.recursions import Diagram, Table
-from mespmodels.solvers.window.sweep import Sweep
+from mespmodels.engines.base import Standalone
+from mespmodels.engines.linx import engine as linx
+from mespmodels.engines.window import descent, recursions
+from mespmodels.engines.window import engine as window
+from mespmodels.engines.window.recursions import Diagram, Table
+from mespmodels.engines.window.sweep import Sweep
 
 
 def columns_of(problem):
@@ -188,7 +189,7 @@ def test_a_large_subset_is_a_local_optimum_whenever_the_search_stops(priced):
 
 @pytest.mark.parametrize("priced", [False, True])
 def test_regions_improve_on_swaps(priced):
-    from mespmodels.search.regions import Regions
+    from mespmodels.search.heuristics.regions import Regions
 
     rng = np.random.default_rng(3)
     C, costs = field(rng, 300), rng.integers(1, 10, 300)

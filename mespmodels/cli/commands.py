@@ -33,7 +33,7 @@ def run(flags: Namespace) -> int:
     _check_outputs(flags)
     with _output_diverted(), warnings.catch_warnings(), ExitStack() as stack:
         if flags.command in ("solve", "compare", "demo"):
-            from mespmodels.solvers.kernels.compiler import on_compiling
+            from mespmodels.jit.compiler import on_compiling
 
             note = "Compiling the search kernels. This happens once, and takes some seconds."
             stack.enter_context(on_compiling(cache(lambda: say(note))))

@@ -15,13 +15,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mespmodels.engines.base import Node
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.parallel.pools import POLL_SECONDS, Pool, described
 from mespmodels.proofs.journal import Lines
 from mespmodels.search.driver import Search
 from mespmodels.search.frontier import Frontier
 from mespmodels.search.job import Job
-from mespmodels.solvers.engines.base import Node
-from mespmodels.solvers.threads import one_blas_thread
 
 UNIT_SECONDS = 0.5
 OVERTIME_SECONDS = 10.0

@@ -15,7 +15,7 @@ from scipy.linalg import eigh, lapack
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.solvers.threads import one_blas_thread
+from mespmodels.formulations.core.threads import one_blas_thread
 
 LARGEST_ORDER = 20_000
 REPAIR = "pass --repair on the command line, or use mespmodels.io.nearest_psd"

@@ -16,6 +16,7 @@ from mespmodels.formulations.core.tolerances import FAINTEST_PRIOR
 from mespmodels.formulations.instances.design import Design, gram_logdet
 from mespmodels.problems import checks
 from mespmodels.problems.aliasing import aliased_terms
+from mespmodels.problems.approximate import approximate_optimum
 from mespmodels.problems.base import Options, Problem
 from mespmodels.problems.constraints import Constraint
 from mespmodels.problems.labels import Frame, Labels, is_frame, unframed_square
@@ -27,7 +28,6 @@ from mespmodels.problems.runs import (
     moderate,
     one_run_a_row,
 )
-from mespmodels.solvers.approximate import approximate_optimum
 from mespmodels.text import counted, listed, printable
 
 MOST_RUN_ENTRIES = 200_000_000  # possible runs times parameters

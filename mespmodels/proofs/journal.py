@@ -11,11 +11,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from mespmodels.engines.base import Witness
 from mespmodels.files import replacing
 from mespmodels.formulations.core.arrays import State
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.proofs.checker import FORMAT
-from mespmodels.solvers.engines.base import Witness
 
 _SYMBOLS = np.frombuffer(b"01.", np.uint8)  # FREE is -1
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.proofs import checker
 from mespmodels.results import Result
-from mespmodels.solvers.threads import one_blas_thread
 
 
 @dataclass(frozen=True)

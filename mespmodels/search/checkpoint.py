@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mespmodels.engines.base import Node
 from mespmodels.files import replacing
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.solvers.engines.base import Node
 
 MAGIC = b"mespmodels checkpoint"
 VERSION = 1

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
+from mespmodels.engines.base import REEXAMINE_SHARE, Engine, Node, Verdict, Witness
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Flags, Indices, State
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.search.frontier import Frontier
 from mespmodels.search.incumbents import Incumbents
-from mespmodels.solvers.engines.base import REEXAMINE_SHARE, Engine, Node, Verdict, Witness
 
 LEAST_PROGRESS = 1e-3
 

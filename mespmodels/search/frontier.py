@@ -12,9 +12,9 @@ from typing import cast
 
 import numpy as np
 
+from mespmodels.engines.base import Node
 from mespmodels.formulations.core.arrays import FREE, IN
 from mespmodels.formulations.core.memory import free_memory
-from mespmodels.solvers.engines.base import Node
 
 LEAST_MEMORY, MEMORY = 5_000_000, 300_000_000
 MOST_WHOLE_NODES = 40_000

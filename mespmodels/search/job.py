@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
+from mespmodels.engines.kinds.selection import Strategy, engine_for
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.search.driver import Search
-from mespmodels.search.exchange import Exchange
-from mespmodels.search.heuristics import Heuristics
+from mespmodels.search.heuristics.exchange import Exchange
+from mespmodels.search.heuristics.local import Heuristics
 from mespmodels.search.incumbents import Incumbents
-from mespmodels.solvers.engines.selection import Strategy, engine_for
 
 
 @dataclass(frozen=True)

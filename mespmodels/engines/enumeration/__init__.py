@@ -1,0 +1,1 @@
+"""Enumeration for remote sampling."""

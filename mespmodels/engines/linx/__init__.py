@@ -1,0 +1,1 @@
+"""Doubly scaled linx with probing."""

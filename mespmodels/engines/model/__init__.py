@@ -1,0 +1,1 @@
+"""Any formulation on any back end."""

@@ -1,0 +1,1 @@
+"""The pencil bound, of GMESP and of remote sampling."""

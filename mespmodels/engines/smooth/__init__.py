@@ -1,0 +1,1 @@
+"""Any smooth relaxation, solved only as far as the cutoff requires."""

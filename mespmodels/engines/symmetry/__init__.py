@@ -1,0 +1,1 @@
+"""Finding symmetries, and searching without their images."""

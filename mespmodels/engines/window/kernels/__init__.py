@@ -1,0 +1,1 @@
+"""The window search's compiled loops."""

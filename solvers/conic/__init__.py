@@ -1,0 +1,1 @@
+"""The back ends that are cvxpy's solvers."""

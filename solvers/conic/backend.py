@@ -1,0 +1,178 @@
+"""Any cvxpy solver with semidefinite and exponential cones, on the formulation's own cvxpy problem."""
+
+import warnings
+from importlib.metadata import metadata
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from mespmodels.formulations.core.arrays import Vector
+from mespmodels.formulations.core.base import Formulation, Point
+from mespmodels.formulations.core.errors import BackendError, InputError
+from mespmodels.solvers.base import Backend, Request
+from mespmodels.solvers.conic import models as conic_models  # noqa: F401  (registers the models)
+
+MOST_LEVEL_STEPS = 25
+SCS_INTERRUPTED = -5
+OVERRUN = 0.5  # seconds past a time limit that a solve may be expected to end
+
+
+def _install_hint(solver: str) -> str:
+    """cvxpy has an extra for only some of its solvers."""
+    extras = metadata("cvxpy").get_all("Provides-Extra") or []
+    if solver.lower() in map(str.lower, extras):
+        return f"pip install 'cvxpy[{solver}]'"
+    return f"the steps for {solver} at https://www.cvxpy.org/install/"
+
+
+class Conic(Backend):
+    """Interior-point solvers keep a dense block for each cone, which the estimates here assume."""
+
+    needs = ("conic",)
+    time_option: str | None = None  # the solver's own name for its time limit
+
+    def __init__(self, solver: str, install: str = "") -> None:
+        self.solver, self.name = solver, solver.lower()
+        self.install = install or _install_hint(solver)
+        self.description = f"{solver} through cvxpy"
+
+    def available(self) -> bool:
+        return self._installed() and self._has_cones()
+
+    def _installed(self) -> bool:
+        import cvxpy as cp
+
+        return self.solver in cp.installed_solvers()
+
+    def _has_cones(self) -> bool:
+        from cvxpy.constraints import ExpCone
+        from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+        cones = getattr(SOLVER_MAP_CONIC.get(self.solver), "SUPPORTED_CONSTRAINTS", [])
+        # cvxpy lists MOSEK's exponential cone only once it has imported MOSEK.
+        exponential = ExpCone in cones or (self.solver == "MOSEK" and not self._installed())
+        return exponential and any("PSD" in cone.__name__ for cone in cones)
+
+    def objection(self, formulation: Formulation) -> str | None:
+        if type(self) is Conic and not self._has_cones():
+            return "through cvxpy it does not take both semidefinite and exponential cones"
+        return super().objection(formulation)
+
+    def memory(self, formulation: Formulation) -> float:
+        return 50.0 * sum((order * (order + 1) / 2) ** 2 for order in formulation.cone_orders())
+
+    def cost(self, formulation: Formulation) -> float:
+        return 0.2 + 2e-11 * sum(float(order) ** 6 for order in formulation.cone_orders())
+
+    def settings(self, request: Request) -> dict[str, Any]:
+        return {}
+
+    def unbroken_seconds(self, formulation: Formulation) -> float:
+        """About how long it runs before it first looks at the clock: compiling, setting up, and one step."""
+        return 2e-12 * sum(float(order) ** 6 for order in formulation.cone_orders())
+
+    def _has_time(self, formulation: Formulation, request: Request) -> bool:
+        return self.unbroken_seconds(formulation) <= max(request.seconds_left(), 0) + OVERRUN
+
+    def solve(self, formulation: Formulation, request: Request) -> Point:
+        """Solve at fixed levels, then move them by a secant step until they match the solution's own."""
+        if not self._has_time(formulation, request):
+            raise BackendError("at this size it cannot be stopped within the time that is left, so it was not started")
+        if self.time_option is None and request.seconds_left() < np.inf:
+            message = f"{self.name} is not told of the time limit, so its last solve may overrun it."
+            warnings.warn(f"{message} Give it a limit of its own under [solvers.{self.name}].", RuntimeWarning, 2)
+        if request.start is not None:
+            formulation.levels = formulation.levels_at(request.start.x)
+        previous: tuple[Vector, Vector] | None = None
+        for _ in range(MOST_LEVEL_STEPS):
+            point = self._solve_once(formulation, request)
+            levels = formulation.levels
+            out_of_time = request.seconds_left() <= 0 or not self._has_time(formulation, request)
+            if not len(levels) or not point.converged or out_of_time:
+                break
+            miss = formulation.levels_at(np.clip(point.x, 1e-300, 1)) - levels
+            size = float(np.abs(miss).max())
+            # A small miss that no longer shrinks is the solver's own noise.
+            if size < 10 * request.tolerance or (previous is not None and np.abs(previous[1]).max() / 2 < size < 1e-3):
+                break
+            gain = np.ones(len(levels))
+            if previous is not None:
+                change = previous[1] - miss
+                gain = np.clip((levels - previous[0]) / np.where(change == 0, np.inf, change), 0.5, 30)
+            previous = levels, miss
+            formulation.levels = levels + np.clip(gain * miss, -2, 2)
+        return point
+
+    def _solve_once(self, formulation: Formulation, request: Request) -> Point:
+        import cvxpy as cp
+
+        model = formulation.conic_model()
+        problem, options = model.problem, {**self.settings(request), **request.options}
+        verbose = bool(options.pop("verbose", False))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # accuracy is judged by the certificate, not by the solver
+            try:
+                data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=options)
+                # Taken after compiling, less the step that is under way when the limit comes.
+                seconds = request.seconds_left() - self.unbroken_seconds(formulation) / 2
+                if self.time_option is not None and seconds < np.inf:
+                    options[self.time_option] = float(min(max(seconds, 1e-3), options.get(self.time_option) or np.inf))
+                try:
+                    raw = chain.solve_via_data(problem, data, warm_start=True, verbose=verbose, solver_opts=options)
+                except TypeError as error:
+                    if not request.options:
+                        raise
+                    raise InputError(f"{self.name} refused its options ({error}). Mend them in the config.") from error
+                # SCS takes Ctrl-C for itself.
+                if isinstance(raw, dict) and raw.get("info", {}).get("status_val") == SCS_INTERRUPTED:
+                    raise KeyboardInterrupt
+                problem.unpack_results(raw, chain, inverse)
+            except cp.SolverError as error:
+                raise BackendError(str(error)) from error
+        x = model.read_x()
+        if x is None:
+            raise BackendError(f"it ended with status {problem.status!r} and no point")
+        iterations = problem.solver_stats.num_iters or 0
+        # This only says whether the levels and the scale are worth moving on from here; the certificate judges.
+        capped = bool(request.options) or iterations >= options.get("max_iters", np.inf)
+        converged = problem.status == cp.OPTIMAL or (problem.status == cp.OPTIMAL_INACCURATE and not capped)
+        return Point(np.array(x), float(problem.value), None, model.declaration.read(), converged, iterations)
+
+
+class SCS(Conic):
+    time_option = "time_limit_secs"
+
+    def __init__(self) -> None:
+        super().__init__("SCS", "pip install scs")
+
+    def available(self) -> bool:
+        return find_spec("scs") is not None
+
+    def memory(self, formulation: Formulation) -> float:
+        return 60.0 * formulation.region.n * sum(float(order) ** 2 for order in formulation.cone_orders())
+
+    def cost(self, formulation: Formulation) -> float:
+        return 0.1 + 1e-6 * sum(float(order) ** 3 for order in formulation.cone_orders())
+
+    def settings(self, request: Request) -> dict[str, Any]:
+        accuracy = max(request.tolerance / 10, 1e-10)
+        return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 10_000}
+
+    def unbroken_seconds(self, formulation: Formulation) -> float:
+        return sum(1e-9 * order**4 + 1e-7 * formulation.region.n * order**2 for order in formulation.cone_orders())
+
+
+class Clarabel(Conic):
+    time_option = "time_limit"
+
+    def __init__(self) -> None:
+        super().__init__("CLARABEL", "pip install clarabel")
+
+    def available(self) -> bool:
+        return find_spec("clarabel") is not None
+
+    def settings(self, request: Request) -> dict[str, Any]:
+        # The certificate is first order in the point's error, which is about the root of the solver's gap.
+        gap = max(request.tolerance**2, 1e-13)
+        return {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-9, "time_limit": np.inf, "accept_unknown": True}

@@ -1,0 +1,1 @@
+"""The Ipopt back end."""
