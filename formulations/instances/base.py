@@ -32,6 +32,10 @@ class Instance(ABC):
     def over(self, region: Region) -> Self:
         return replace(self, region=region)
 
+    def formed(self) -> "Instance":
+        """This instance with its matrices in memory, as formulations need. Raises InputError if they do not fit."""
+        return self
+
     @abstractmethod
     def value(self, subset: Indices) -> float:
         """The objective; -inf where it is singular."""

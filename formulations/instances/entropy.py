@@ -10,6 +10,8 @@ from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, all_free
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.majorant import Majorant
+from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
 from mespmodels.formulations.instances.base import Instance
 
 TINY = 1e-300
@@ -43,28 +45,37 @@ class CovarianceInstance(Instance):
         padded.flat[:: self.n + 1] *= 1 + self.padding
         return padded
 
+    @cached_property
+    def source(self) -> CovarianceSource:
+        return DenseSource(self.C, self.deficit)
+
     def addition_scores(self, subset: Indices) -> Vector:
-        return regression(self.C, subset, self.padding)[2]
+        return regression(self.source, subset, self.padding)[2]
 
     def greedy_scores(self) -> Generator[Vector, int, None]:
-        factor, remaining = np.empty((self.s, self.n)), np.diagonal(self.C).copy()
-        for k in range(self.s):
-            new = yield remaining
-            pivot = max(remaining[new], 0.0) + self.padding * self.C[new, new] + TINY
-            factor[k] = (self.C[new] - factor[:k, new] @ factor[:k]) / np.sqrt(pivot)
-            remaining = remaining - factor[k] ** 2
-        yield remaining
+        return greedy_variances(self.source, self.s, self.padding)
 
 
 @dataclass(frozen=True, eq=False)
 class Entropy(CovarianceInstance):
     conflicts: Indices | None = None  # pairs that cannot both be chosen; the region's rows imply them
+    origin: tuple[Matrix, CovarianceSource] | None = None  # a matrix, and the source that it was formed from
 
     kind = "MESP"
     default_bounds = ("linx", "ddfact", "ddfact-aug", "spectral", "diagonal")
 
+    @staticmethod
+    def of(region: Region, source: CovarianceSource, offset: float = 0.0) -> "Entropy":
+        """The instance on a source's whole matrix. Its bounds hold for the exact one."""
+        return Entropy(region, source.matrix, offset, source.slack(source.n), origin=(source.matrix, source))
+
+    @cached_property
+    def source(self) -> CovarianceSource:
+        # A copy of the instance with another matrix must not answer from the old one's source.
+        return self.origin[1] if self.origin and self.origin[0] is self.C else DenseSource(self.C, self.deficit)
+
     def value(self, subset: Indices) -> float:
-        return self.offset + linalg.logdet(self.C[np.ix_(subset, subset)])
+        return self.offset + self.source.logdet(subset)
 
     def restrict(self, state: State) -> tuple["Entropy", Indices]:
         free = np.flatnonzero(state == FREE)
@@ -85,7 +96,7 @@ class Entropy(CovarianceInstance):
         return Majorant(self.offset, np.log(variances))
 
     def swap_gains(self, subset: Indices) -> Matrix:
-        return determinant_swap_gains(self.C, subset, self.padding)
+        return determinant_swap_gains(self.source, subset, self.padding)
 
     def all_singular(self, state: State) -> bool:
         live = np.flatnonzero(state != OUT)
@@ -94,7 +105,7 @@ class Entropy(CovarianceInstance):
         return len(linalg.pivoted_factor(self.C[np.ix_(live, live)])[1]) < self.s
 
     def contributions(self, subset: Indices) -> Vector:
-        contributions: Vector = -np.log(np.diagonal(regression(self.C, subset, 0.0)[0]))
+        contributions: Vector = -np.log(np.diagonal(regression(self.source, subset, 0.0)[0]))
         return contributions
 
     def complemented(self) -> "Entropy":
@@ -117,19 +128,32 @@ class Entropy(CovarianceInstance):
         return replace(self, C=masked, deficit=0.0)
 
 
-def regression(C: Matrix, subset: Indices, padding: float) -> tuple[Matrix, Matrix, Vector]:
+def greedy_variances(source: CovarianceSource, most: int, padding: float) -> Generator[Vector, int, None]:
+    """The variances that remain as up to `most` variables are sent in: a Cholesky factorization, row by row."""
+    factor, remaining = np.empty((most, source.n)), source.diagonal.copy()
+    for k in range(most):
+        new = yield remaining
+        pivot = max(remaining[new], 0.0) + padding * source.diagonal[new] + TINY
+        factor[k] = (source.rows(np.array([new]))[0] - factor[:k, new] @ factor[:k]) / np.sqrt(pivot)
+        remaining = remaining - factor[k] ** 2
+    yield remaining
+
+
+def regression(C: Matrix | CovarianceSource, subset: Indices, padding: float) -> tuple[Matrix, Matrix, Vector]:
     """The inverse of C[S,S], the coefficients of every variable on S, and the variances that remain."""
-    variances = np.maximum(np.diagonal(C), TINY)
+    source = C if isinstance(C, CovarianceSource) else DenseSource(C)
+    variances = np.maximum(source.diagonal, TINY)
     if not len(subset):
-        return np.zeros((0, 0)), np.zeros((0, len(C))), variances
-    block = C[np.ix_(subset, subset)]
+        return np.zeros((0, 0)), np.zeros((0, source.n)), variances
+    rows = source.rows(subset)
+    block = rows[:, subset]
     np.fill_diagonal(block, variances[subset] * (1 + padding))
     R = linalg.inverse_factor(block)
-    explained = R @ C[subset]
-    return R.T @ R, R.T @ explained, np.maximum(variances - (explained**2).sum(axis=0), TINY)
+    rows = R @ rows
+    return R.T @ R, R.T @ rows, np.maximum(variances - np.einsum("ij,ij->j", rows, rows), TINY)
 
 
-def determinant_swap_gains(C: Matrix, subset: Indices, padding: float) -> Matrix:
+def determinant_swap_gains(C: Matrix | CovarianceSource, subset: Indices, padding: float) -> Matrix:
     precision, coefficients, remaining = regression(C, subset, padding)
     gains: Matrix = np.log(np.outer(np.diagonal(precision), remaining) + coefficients**2 + TINY)
     return gains

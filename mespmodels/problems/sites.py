@@ -8,6 +8,7 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Flags, Matrix
 from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.formulations.core.tolerances import EPS
 from mespmodels.problems.checks import LARGEST_ORDER, real_array
 
 EARTH_RADIUS_KM = 6371.0088
@@ -109,12 +110,53 @@ class Kernel:
         """
         from scipy.spatial.distance import cdist
 
-        C: Matrix = cdist(*(on_sphere(points) if self.geographic else points for points in (first, second)))
-        for rows in np.array_split(C, len(C) // 256 + 1):
+        return self.at_distances(cdist(self.embedded(first), self.embedded(second)))
+
+    def embedded(self, coordinates: Matrix) -> Matrix:
+        """The places as points whose straight distances decide the covariance.
+
+        Parameters
+        ----------
+        coordinates : array
+            A row for each place.
+
+        Returns
+        -------
+        array
+            A row for each place.
+        """
+        return on_sphere(coordinates) if self.geographic else coordinates
+
+    def at_distances(self, distances: Matrix) -> Matrix:
+        """The covariances at some distances between embedded points, without the nugget.
+
+        Parameters
+        ----------
+        distances : array
+            A table of them, which is overwritten.
+
+        Returns
+        -------
+        array
+            The same table.
+        """
+        step = max(1, 2**15 // max(distances.shape[1], 1))  # rows that stay in the cache
+        for first in range(0, len(distances), step):
+            rows = distances[first : first + step]
             if self.geographic and self.name == "exponential":
                 rows[:] = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(rows / (2 * EARTH_RADIUS_KM), 1))
-            rows[:] = self.sill * KERNELS[self.name](rows / self.range)
-        return C
+            rows /= self.range
+            np.multiply(KERNELS[self.name](rows), self.sill, out=rows)
+        return distances
+
+    @property
+    def entry_error(self) -> float:
+        """A bound on the rounding error of a covariance, as a share of the sill."""
+        if not (self.geographic and self.name == "exponential"):
+            return 16 * EPS  # no correlation here moves by more than the relative error of its distance
+        # An arc is ill-conditioned only near the antipode, where the correlation is least.
+        half_turn = np.pi * EARTH_RADIUS_KM / self.range
+        return 32 * EPS + 2 * EPS**0.5 * half_turn * float(np.exp(-half_turn))
 
     def covariance(self, coordinates: Any) -> Matrix:
         """The covariance matrix of measurements at some sites.

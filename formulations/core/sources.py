@@ -1,0 +1,193 @@
+"""Where the entries of a covariance come from: a stored matrix, a factor, or a kernel on sites.
+
+The matrix meant is the exact one: FF' + Diag(noise) of the stored F, or the kernel at the stored points. A computed
+entry (i, j) is within `entry_error` sqrt(C_ii C_jj) of it. So a computed block of m variables, with its variances
+raised by the share `slack(m)`, is semidefinite and at least the exact block.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+
+from mespmodels.formulations.core import linalg
+from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
+from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.memory import free_memory
+from mespmodels.formulations.core.tolerances import DOUBTFUL_PIVOT, EPS
+
+LARGEST_ORDER = 20_000  # of a matrix that is formed
+
+
+class CovarianceSource(ABC):
+    """A covariance matrix of which any part can be had without the rest."""
+
+    entry_error: float = 0.0
+    deficit: float = 0.0  # how far below zero an eigenvalue of the exact matrix may lie, at unit variances
+
+    @property
+    def n(self) -> int:
+        return len(self.diagonal)
+
+    @cached_property
+    @abstractmethod
+    def diagonal(self) -> Vector: ...
+
+    @abstractmethod
+    def rows(self, chosen: Indices, span: slice = slice(None)) -> Matrix:
+        """A new array C[chosen, span], for a span of step 1."""
+
+    @abstractmethod
+    def block(self, rows: Indices, columns: Indices) -> Matrix:
+        """A new array C[rows, columns]. An index may repeat."""
+
+    @abstractmethod
+    def restricted(self, kept: Indices) -> Self:
+        """The source of C[kept, kept], for distinct indices."""
+
+    def slack(self, m: int) -> float:
+        return self.deficit + m * self.entry_error
+
+    def logdet(self, subset: Indices) -> float:
+        return linalg.logdet(self.block(subset, subset))
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """All of C, read-only and exactly symmetric. Raises InputError if it does not fit."""
+        if not fits(self.n):
+            raise InputError(
+                f"This needs the whole matrix of {self.n:,} variables ({8e-9 * self.n**2:,.1f} GB a copy), which does "
+                f"not fit: the limit is {LARGEST_ORDER:,} variables, or what memory allows. A MESP needs no matrix "
+                "with the bound auto or groups; otherwise, use fewer candidates."
+            )
+        C = self._formed()
+        np.fill_diagonal(C, self.diagonal)
+        C.flags.writeable = False
+        return C
+
+    def _formed(self) -> Matrix:
+        return self.rows(np.arange(self.n))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "matrix"}
+
+
+def fits(n: int) -> bool:
+    """Whether a matrix of order n may be formed."""
+    return n <= 2000 or (n <= LARGEST_ORDER and 24 * n * n < free_memory())
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSource(CovarianceSource):
+    C: Matrix
+    deficit: float = 0.0
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return np.diagonal(self.C).copy()
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self.C
+
+    def rows(self, chosen: Indices, span: slice = slice(None)) -> Matrix:
+        return self.C[chosen, span]
+
+    def block(self, rows: Indices, columns: Indices) -> Matrix:
+        return self.C[np.ix_(rows, columns)]
+
+    def restricted(self, kept: Indices) -> Self:
+        return replace(self, C=self.block(kept, kept))
+
+
+@dataclass(frozen=True, eq=False)
+class _Generated(CovarianceSource):
+    """A function of two rows of `points`, plus independent noise."""
+
+    points: Matrix  # a row for each variable, in C order
+    noise: Vector  # a variance for each variable
+
+    @abstractmethod
+    def between(self, first: Matrix, second: Matrix) -> Matrix:
+        """The covariances of two sets of points, without the noise."""
+
+    def rows(self, chosen: Indices, span: slice = slice(None)) -> Matrix:
+        entries = self.between(self.points[chosen], self.points[span])
+        columns = chosen - (span.start or 0)
+        own = np.flatnonzero((columns >= 0) & (columns < entries.shape[1]))
+        entries[own, columns[own]] = self.diagonal[chosen[own]]
+        return entries
+
+    def block(self, rows: Indices, columns: Indices) -> Matrix:
+        entries = self.between(self.points[rows], self.points[columns])
+        np.copyto(entries, self.diagonal[rows, None], where=rows[:, None] == columns)
+        return entries
+
+    def restricted(self, kept: Indices) -> Self:
+        return replace(self, points=self.points[kept], noise=self.noise[kept])
+
+    def _formed(self) -> Matrix:
+        return self.between(self.points, self.points)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorSource(_Generated):
+    """FF' + Diag(noise)."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "entry_error", EPS * (self.F.shape[1] + 2))
+
+    @property
+    def F(self) -> Matrix:
+        return self.points
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return np.asarray(np.einsum("ij,ij->i", self.F, self.F) + self.noise)
+
+    def between(self, first: Matrix, second: Matrix) -> Matrix:
+        return first @ second.T
+
+    def logdet(self, subset: Indices) -> float:
+        """By QR where the block is ill-conditioned, since its rounded entries have then lost digits that F has."""
+        block = self.block(subset, subset)
+        value = linalg.logdet(block)
+        if value == -np.inf or value > np.log(np.diagonal(block)).sum() + np.log(DOUBTFUL_PIVOT):
+            return value
+        R = linalg.triangular_factor(np.vstack([self.F[subset].T, np.diag(np.sqrt(self.noise[subset]))]))
+        return 2 * float(np.log(np.abs(np.diagonal(R))).sum())
+
+
+class Profile(Protocol):
+    """A kernel, as a function of the Euclidean distance between points that it has embedded."""
+
+    @property
+    def sill(self) -> float: ...
+
+    @property
+    def entry_error(self) -> float:
+        """How far `at_distances` of a computed distance may be from the exact value, as a share of the sill."""
+
+    def at_distances(self, distances: Matrix) -> Matrix:
+        """The covariances, without the nugget. It may overwrite its argument."""
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSource(_Generated):
+    """kernel(distance between points) + Diag(noise)."""
+
+    kernel: Profile
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "entry_error", self.kernel.entry_error + EPS * self.points.shape[1])
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return self.kernel.sill + self.noise
+
+    def between(self, first: Matrix, second: Matrix) -> Matrix:
+        from scipy.spatial.distance import cdist
+
+        return self.kernel.at_distances(cdist(first, second))
