@@ -9,10 +9,10 @@ from typing import Any
 from mespmodels.formulations.bqp import BQP
 from mespmodels.formulations.core.base import Formulation
 from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.ddfact import AugmentedDDFact, DDFact
 from mespmodels.formulations.dfact import AugmentedDFact, DFact
 from mespmodels.formulations.diagonal import Diagonal
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy_sum import EntropySum, InformationOnRest
 from mespmodels.formulations.instances.information import Information, LeftOut
 from mespmodels.formulations.linx import Linx

@@ -16,11 +16,11 @@ from mespmodels.formulations.core.arrays import Constraint, Expression, Indices,
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.extension import Extension
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.log_det import LogDet
 from mespmodels.formulations.core.log_det import logdet_prox as logdet_prox
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.core.region import Region
-from mespmodels.formulations.instances.base import Instance
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from mespmodels.formulations.core.base import Declaration, Formulation
 from mespmodels.formulations.core.errors import MespError, PluginError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant, Tangent
-from mespmodels.formulations.instances.base import Instance
 
 
 def _described(found: object) -> str:

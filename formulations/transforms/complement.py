@@ -6,10 +6,10 @@ from typing import Any
 from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Declaration, Formulation, Point
 from mespmodels.formulations.core.cuts import Cuts
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.log_det import LogDet
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.core.region import Region
-from mespmodels.formulations.instances.base import Instance
 
 
 class Complement(Formulation):

@@ -11,9 +11,9 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Declaration, Formulation, Point
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.core.region import Region
-from mespmodels.formulations.instances.base import Instance
 
 
 class Mix(Formulation):

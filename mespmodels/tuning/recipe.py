@@ -13,9 +13,9 @@ from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.contract import made
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import BackendError, InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.diagonal import Diagonal
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design, gram_logdet
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.information import Information
