@@ -3,9 +3,8 @@
     max  ldet((Diag(Upsilon) C Diag(Upsilon)) o X + Diag(1 - x)) - 2 x'log Upsilon
     s.t. diag X = x,   X 1 = s x,   [[1, x'], [x, X]] >= 0,   X_ij = 0 for pairs in conflict
 
-Ordinary scaling is Upsilon = sqrt(gamma). The moment matrix always annihilates (-s, 1, ..., 1), so the model
-writes it on that face, where it has an interior; the face implies X 1 = s x.
-Cuts that are linear in x and X may be added.
+The moment matrix always annihilates (-s, 1, ..., 1), so the model writes it on that face, where it has an interior;
+the face implies X 1 = s x. Cuts that are linear in x and X may be added.
 """
 
 from dataclasses import dataclass, replace
@@ -16,11 +15,11 @@ import numpy as np
 
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, Expression, Flags, Indices, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Formulation, Point
+from mespmodels.formulations.core.base import Declaration, Point
 from mespmodels.formulations.core.cuts import Cuts, moments
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.instances.entropy import Entropy
-from mespmodels.formulations.linx import typical_variance
+from mespmodels.formulations.transforms.scaling import DeviationScaling
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,8 @@ class Lifted:
     conflicts: Indices
 
 
-class BQP(Formulation):
+class BQP(DeviationScaling):
     name = "bqp"
-    scalings = ("none", "ordinary", "general")
-    default_scaling = "ordinary"
     mathematics = (
         "ldet((Diag(Upsilon) C Diag(Upsilon)) o X + Diag(1 - x)) - 2 x'log Upsilon\n"
         "subject to  diag X = x,  X 1 = s x,  [[1, x'], [x, X]] >= 0"
@@ -49,7 +46,6 @@ class BQP(Formulation):
         super().__init__(instance)
         self.C, self.offset = instance.padded, instance.offset
         self.conflicts = np.zeros((0, 2), np.intp) if instance.conflicts is None else instance.conflicts
-        self.log_upsilon: Vector = np.zeros(instance.n)
         self.cuts: Cuts | None = None
         self._revision = 0
 
@@ -177,22 +173,6 @@ class BQP(Formulation):
 
     def cone_orders(self) -> list[int]:
         return [2 * self.instance.n, self.instance.n]
-
-    def initial_log_scale(self) -> Vector:
-        log_gamma = -np.log(typical_variance(self.C, self.instance.s))
-        return np.array({"ordinary": [log_gamma], "general": [log_gamma / 2] * self.instance.n}.get(self.scaling, []))
-
-    def rescale(self, log_scale: Vector) -> None:
-        self.log_scale = log_scale
-        if self.scaling != "none":
-            self.log_upsilon = log_scale if self.scaling == "general" else np.full(self.instance.n, log_scale[0] / 2)
-
-    def set_scale(self, scale: Vector) -> None:
-        self.log_upsilon = np.log(scale) if len(scale) > 1 else np.full(self.instance.n, np.log(scale[0]) / 2)
-
-    def parameters(self) -> dict[str, Any]:
-        upsilon = np.exp(self.log_upsilon)
-        return {"Upsilon": upsilon} if np.ptp(upsilon) else {"gamma": float(upsilon[0] ** 2), "Upsilon": upsilon}
 
 
 def _quadratic_majorant(quadratic: Matrix, slack: Matrix, loose: Flags, x: Vector, count: int) -> Majorant:

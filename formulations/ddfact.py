@@ -17,19 +17,19 @@ import numpy as np
 
 from mespmodels.formulations.core import gamma, linalg, tolerances
 from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Formulation, Point
+from mespmodels.formulations.core.base import Declaration, Point
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.gamma_model import gamma_in_cvxpy
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.instances.entropy import CovarianceInstance
+from mespmodels.formulations.transforms.scaling import VarianceScaling
 
 _KAPPA_AND_SCALES = "Scaling variables one by one changes which kappa are valid. Leave out `kappa` or `scaling`."
 
 
-class DDFact(Formulation):
+class DDFact(VarianceScaling):
     name = "ddfact"
     kinds = ("MESP", "GMESP")
-    scalings = ("none", "ordinary", "general")
     configured_as: ClassVar[tuple[str, ...]] = ("ddfact",)
     augmented = False
     chosen_kappa: float | None = None
@@ -124,45 +124,9 @@ class DDFact(Formulation):
         return [2 * self.instance.n, self.instance.n]
 
     def initial_log_scale(self) -> Vector:
-        if self.scaling != "general":
-            return np.zeros(0)  # a common factor changes nothing
-        if self.chosen_kappa is not None:
+        if self.scaling == "general" and self.chosen_kappa is not None:
             raise InputError(_KAPPA_AND_SCALES)
-        # A GMESP's bound has a kink at Upsilon = 1, so stretching and shrinking are searched apart.
-        return np.zeros(self.instance.n * (1 + (self.t < self.instance.s)))
-
-    def scale_limits(self) -> list[tuple[float, float]]:
-        if self.t == self.instance.s:
-            return super().scale_limits()
-        return [(0.0, float(self._given.max()) if self.scaling == "given" else 30.0)] * len(self.log_scale)
-
-    def by_scale(self, by_logs: Vector, x: Vector) -> Vector:
-        """The objective's derivative in `log_scale`, from Gamma's in log Upsilon."""
-        if self.t == self.instance.s:
-            return by_logs - x
-        if self.scaling == "given":
-            return np.array([x[self._given <= self.log_scale[0]].sum() - by_logs.sum()])
-        return np.concatenate([by_logs, x - by_logs])
-
-    def rescale(self, log_scale: Vector) -> None:
-        self.log_scale = log_scale
-        if not len(log_scale):
-            return
-        if self.t == self.instance.s:
-            self._apply(log_scale)
-        elif self.scaling == "given":
-            self._apply(self._given - log_scale[0], np.zeros(self.instance.n))
-        else:
-            stretching, shrinking = np.split(log_scale, 2)
-            self._apply(stretching - shrinking, shrinking)
-
-    def set_scale(self, scale: Vector) -> None:
-        if self.t == self.instance.s:
-            self._apply(np.log(scale) * np.ones(self.instance.n))
-        elif np.ptp(scale):
-            # The common factor is the multiplier of sum y = t, and is left to the scale search.
-            self._given = np.log(scale / scale.min())
-            self.rescale(np.zeros(1))
+        return super().initial_log_scale()
 
     def parameters(self) -> dict[str, Any]:
         return {"t": self.t, "kappa": self.kappa, "Upsilon": self._roots**2}

@@ -1,31 +1,21 @@
-"""Anstreicher's linx bound, with every kind of scaling as a case of two weight vectors a and b:
+"""Anstreicher's linx bound, with two weight vectors a and b, which its scaling sets:
 
-    max  1/2 ldet(C Diag(a o x) C + Diag(b o (1 - x))) - 1/2 x'log a - 1/2 (1 - x)'log b
-
-Ordinary scaling is a = gamma, b = 1; general scaling (Chen, Fampa and Lee) is a = 1, b = 1/Upsilon^2; double
-scaling (from the research code joyshen07/mesp-scaling) frees both. A common factor of a and b cancels.
-
-Where s is the rank of C = Q Lambda Q', the bound falls as gamma grows (Chen, Fampa and Lee). With P a basis of
-the null space, its limit is  max  ldet Lambda + 1/2 ldet(Q'Diag(x)Q) + 1/2 ldet(P'Diag(1 - x)P).
+max  1/2 ldet(C Diag(a o x) C + Diag(b o (1 - x))) - 1/2 x'log a - 1/2 (1 - x)'log b
 """
-
-from typing import Any
 
 import numpy as np
 
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Formulation, Point
-from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.base import Declaration, Point
 from mespmodels.formulations.core.log_det import LogDet
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.instances.entropy import TINY, Entropy
+from mespmodels.formulations.transforms.scaling import WeightScaling
 
 
-class Linx(Formulation):
+class Linx(WeightScaling):
     name = "linx"
-    scalings = ("none", "ordinary", "general", "double")
-    default_scaling = "ordinary"
     any_size = True
     mathematics = "1/2 ldet(C Diag(a o x) C + Diag(b o (1 - x))) - 1/2 x'log a - 1/2 (1 - x)'log b"
     latex = (
@@ -37,9 +27,6 @@ class Linx(Formulation):
         super().__init__(instance)
         self.C, self.offset = instance.padded, instance.offset
         self._magnitudes = np.abs(self.C)
-        self.log_a: Vector = np.zeros(instance.n)
-        self.log_b: Vector = np.zeros(instance.n)
-        self._at_limit = False
         self._last: tuple[bytes, Matrix, Matrix] | None = None
 
     def declare(self, x: Expression) -> Declaration:
@@ -104,60 +91,3 @@ class Linx(Formulation):
 
     def cone_orders(self) -> list[int]:
         return [2 * self.instance.n]
-
-    def initial_log_scale(self) -> Vector:
-        n = self.instance.n
-        log_gamma = -2 * np.log(typical_variance(self.C, self.instance.s))
-        if self.scaling == "ordinary" and (limit := self._log_gamma_at_limit()) is not None:
-            log_gamma = limit
-        starts = {"ordinary": [log_gamma], "general": [log_gamma / 2] * n, "double": [log_gamma] * n + [0.0] * n}
-        return np.array(starts.get(self.scaling, []))
-
-    def rescale(self, log_scale: Vector) -> None:
-        self.log_scale = log_scale
-        if self.scaling == "double":
-            self.log_a, self.log_b = np.split(log_scale, 2)
-        elif self.scaling != "none":
-            self._spread(log_scale, general=self.scaling == "general")
-
-    def set_scale(self, scale: Vector) -> None:
-        self._spread(np.log(scale), general=len(scale) > 1)
-
-    def set_limit_scale(self) -> None:
-        if (limit := self._log_gamma_at_limit()) is None:
-            raise InputError(
-                f"linx has a finite limit as gamma grows only where s is the rank of C, and {self.instance.s} is not, "
-                "or not clearly. Give a finite scale, or leave `scaling` out."
-            )
-        self._spread(np.array([limit]), general=False)
-        self._at_limit = True
-
-    def _log_gamma_at_limit(self) -> float | None:
-        """Where s is the rank: a gamma at which the bound is its limit. Unlike the limit, it holds for a rounded C."""
-        s = self.instance.s
-        if s >= len(self.C) or linalg.rank_above(self.C, 1e-9) > s:
-            return None
-        rest, least = np.linalg.eigvalsh(self.C)[-s - 1 :][:2]
-        if not abs(rest) < 1e-6 * least:
-            return None
-        # The distance from the limit is of the order of 1 / (gamma least^2) + gamma rest^2.
-        return -float(np.log(least) + np.log(max(abs(rest), 1e-10 * least)))
-
-    def _spread(self, logs: Vector, general: bool) -> None:
-        n = self.instance.n
-        log_gamma = 2 * logs.mean() if general else logs[0]
-        self.log_a, self.log_b = np.full(n, log_gamma), log_gamma - 2 * logs if general else np.zeros(n)
-
-    def parameters(self) -> dict[str, Any]:
-        weights = {"a": np.exp(self.log_a), "b": np.exp(self.log_b)}
-        if np.ptp(self.log_a) or self.scaling == "double":
-            return weights
-        if np.ptp(self.log_b):
-            return {"Upsilon": np.exp((self.log_a - self.log_b) / 2), **weights}
-        return {"gamma": np.inf if self._at_limit else float(np.exp(self.log_a[0] - self.log_b[0])), **weights}
-
-
-def typical_variance(C: Matrix, s: int) -> float:
-    """A start for scale searches: about the variance of the last variable to be chosen, given the others."""
-    ranked = np.sort(np.diagonal(C))[::-1]
-    return max(float(ranked[min(s, int(np.count_nonzero(ranked))) - 1]) / 2, 1e-150)

@@ -88,10 +88,3 @@ class LogDet:
 
         moved = cp.reshape(self.slopes().reshape(self.base.size, -1) @ x, self.base.shape, order="C")
         return self.weight * cp.log_det(self.base + moved) + self.linear @ x + self.constant
-
-
-def logdet_prox(eigenvalues: Vector, rho: float) -> Vector:
-    """The z that maximise sum(log z) - rho/2 * |z - eigenvalues|^2."""
-    root = np.sqrt(eigenvalues**2 + 4 / rho)
-    moved: Vector = np.where(eigenvalues > 0, (eigenvalues + root) / 2, 2 / rho / (root + np.abs(eigenvalues)))
-    return moved

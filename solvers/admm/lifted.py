@@ -11,8 +11,8 @@ from scipy.linalg import null_space
 from mespmodels.formulations.bqp import Lifted
 from mespmodels.formulations.core.arrays import FREE, Matrix, Vector
 from mespmodels.formulations.core.base import Point
-from mespmodels.formulations.core.log_det import logdet_prox
 from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.split import logdet_prox
 
 CONE_WEIGHT = 0.35
 

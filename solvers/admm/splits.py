@@ -6,7 +6,7 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Vector
 from mespmodels.formulations.core.base import Formulation, Split
-from mespmodels.formulations.core.log_det import logdet_prox
+from mespmodels.formulations.core.split import logdet_prox
 from mespmodels.formulations.ddfact import DDFact
 from mespmodels.formulations.linx import Linx
 from mespmodels.formulations.natural import Natural
