@@ -9,7 +9,6 @@ the face implies X 1 = s x. Cuts that are linear in x and X may be added.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -90,7 +89,7 @@ class BQP(DeviationScaling):
         zeros = [X[self.conflicts[:, 0], self.conflicts[:, 1]] == 0] if len(self.conflicts) else []
         cuts = [] if self.cuts is None else [self.cuts.rows @ cp.vec(W, order="C") <= 0]
 
-        def read() -> dict[str, Any]:
+        def read() -> dict[str, object]:
             slack = np.zeros((n, n))
             slack[np.ix_(kept, kept)] = np.atleast_2d(cone.dual_value)[1:, 1:]
             return {"X": X.value, "slack": slack} | ({"cut_prices": cuts[0].dual_value} if cuts else {})
@@ -166,7 +165,7 @@ class BQP(DeviationScaling):
         linear = (2 * quadratic @ chosen + lifted.linear)[free]
         return Majorant(constant + above.constant, above.scores + linear).embedded(free, n)
 
-    def dual(self, point: Point) -> dict[str, Any]:
+    def dual(self, point: Point) -> dict[str, object]:
         R = self.inverse_factor(point)
         cuts = {} if self.cuts is None else {"cuts": self.cut_prices(point)}
         return {"Theta": R.T @ R, "slack": point.extras["slack"], "X": point.extras["X"], **cuts}

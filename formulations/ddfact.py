@@ -11,7 +11,7 @@ In conic form, Gamma_t is the best that t numbers can do which majorise the eige
 """
 
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -114,7 +114,7 @@ class DDFact(VarianceScaling):
         x[free] = region.left / max(len(free), 1)
         return x
 
-    def dual(self, point: Point) -> dict[str, Any]:
+    def dual(self, point: Point) -> dict[str, object]:
         """The closed-form Theta, whose scores are diag(F Theta F')."""
         G, delta = self.factor(), self.spectrum(point.x).delta
         values, vectors = np.linalg.eigh(G.T @ (G * point.x[:, None]))
@@ -128,7 +128,7 @@ class DDFact(VarianceScaling):
             raise InputError(_KAPPA_AND_SCALES)
         return super().initial_log_scale()
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {"t": self.t, "kappa": self.kappa, "Upsilon": self._roots**2}
 
 

@@ -1,7 +1,5 @@
 """For mutual information: the linx bound of C plus that of its inverse, over one x and each with its own scale."""
 
-from typing import Any
-
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Expression, Vector
@@ -55,7 +53,7 @@ class LinxSum(Formulation):
         for part, own in zip(self.parts, (scale, 1 / scale), strict=True):
             part.choose_scaling(own)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         named = zip(_MATRICES, self.parts, strict=True)
         return {f"{name}.{key}": value for name, part in named for key, value in part.parameters().items()}
 

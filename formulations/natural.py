@@ -1,7 +1,5 @@
 """The natural bound of D-optimal design:  max ldet(B + A'Diag(x)A).  A point costs O(n m^2)."""
 
-from typing import Any
-
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Expression, Indices, Matrix, Vector
@@ -42,7 +40,7 @@ class Natural(Formulation):
 
         return Tangent(-2 * float(np.log(np.abs(np.diagonal(R))).sum()), self.design.majorant_from(R), curvature)
 
-    def dual(self, point: Point) -> dict[str, Any]:
+    def dual(self, point: Point) -> dict[str, object]:
         R = self.design.whitener(point.x)
         return {"Theta": R.T @ R}
 

@@ -5,15 +5,14 @@
 In 1 - x this is the natural bound of the design B under the prior I - B'B, which is how it is computed.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import Expression, Indices, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Formulation
+from mespmodels.formulations.core.base import Declaration, Formulation, Keywords
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.log_det import LogDet
 from mespmodels.formulations.core.majorant import Majorant, Tangent
@@ -63,7 +62,7 @@ class NLP(Formulation):
         self.offset = instance.offset + tolerances.roundoff(instance.n, float(np.abs(self.log_d).max()) + 1)
 
     @classmethod
-    def keywords_at_node(cls, keywords: Mapping[str, Any], kept: Indices) -> Mapping[str, Any]:
+    def keywords_at_node(cls, keywords: Keywords, kept: Indices) -> Keywords:
         return {key: value if isinstance(value, str) else np.asarray(value)[kept] for key, value in keywords.items()}
 
     def declare(self, x: Expression) -> Declaration:
@@ -85,7 +84,7 @@ class NLP(Formulation):
     def cone_orders(self) -> list[int]:
         return [2 * self.instance.n]
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {"D": np.exp(self.log_d)}
 
 

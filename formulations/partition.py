@@ -4,14 +4,14 @@ By Fischer's inequality, setting the covariances between blocks of variables to 
 the s largest of all the blocks' eigenvalues are a bound. One block gives the spectral bound, and n the diagonal one.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
+from mespmodels.formulations.core.base import Keywords
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.instances.entropy import TINY, CovarianceInstance, Entropy
 from mespmodels.formulations.spectral import Spectral
@@ -49,7 +49,7 @@ class SpectralPartition(Spectral):
         self._used = np.arange(instance.n) if self._given is None else self._given
 
     @classmethod
-    def keywords_at_node(cls, keywords: Mapping[str, Any], kept: Indices) -> Mapping[str, Any]:
+    def keywords_at_node(cls, keywords: Keywords, kept: Indices) -> Keywords:
         if keywords.get("blocks") is None:
             return keywords
         return {"blocks": [np.flatnonzero(np.isin(kept, list(block))) for block in keywords["blocks"]]}
@@ -64,7 +64,7 @@ class SpectralPartition(Spectral):
         homes = self._used[kept]
         return replace(node, C=node.padded * (homes == homes[:, None]), deficit=0.0), kept
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         self.majorant_now()
         blocks = [np.flatnonzero(self._used == home).tolist() for home in np.unique(self._used)]
         return {"blocks": [block for block in blocks if len(block) > 1]}

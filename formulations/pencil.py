@@ -6,7 +6,7 @@ In a GMESP, A is C and B = D = I. In remote sampling, A is the candidates' covar
 G, gamma and D are fitted when the model is built, and then stay as they are.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -118,7 +118,7 @@ class PencilBound(OnPencil):
     def lifted_model(self, pencil: Pencil, region: Region) -> LiftedPencil:
         return self.fitted(pencil, region, saddle.cold_start(pencil, region))
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         if self.model is None:
             return {}
         if isinstance(self.instance, LeadingEigenvalues):

@@ -1,13 +1,13 @@
 """Formulations by name: the built-in ones, those registered by a call, and those of installed plug-ins."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
 from mespmodels.formulations.bqp import BQP
-from mespmodels.formulations.core.base import Formulation
+from mespmodels.formulations.core.base import Formulation, Keywords
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.ddfact import AugmentedDDFact, DDFact
@@ -123,7 +123,7 @@ def variant(kind: type[Formulation], instance: Instance) -> type[Formulation]:
     return _VARIANTS.get((kind, type(instance)), kind)
 
 
-def assigned(names: Iterable[str], keywords: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def assigned(names: Iterable[str], keywords: Keywords) -> dict[str, dict[str, Any]]:
     """The keywords, by the name of each of these bounds that takes them. One that none takes is an error."""
     if not keywords:
         return {}

@@ -9,7 +9,6 @@ is computed. So its complement is the `remote` bound, augmented.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -92,7 +91,7 @@ class RemoteNLP(OnPencil):
     def set_scale(self, scale: Vector) -> None:
         raise InputError(_SCALE_IS_FITTED)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {} if self.model is None else {"psi": self.model.level, "D": 1 / self.model.noise}
 
 
@@ -107,7 +106,7 @@ class RemoteOfLeftOut(RemoteNLP):
         r"+s\log\psi"
     )
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {} if self.model is None else {"psi": self.model.level, "D": self.model.noise}
 
 

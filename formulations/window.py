@@ -7,7 +7,6 @@ only the `width` columns in a window, a variance can only be larger, and a recur
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -84,7 +83,7 @@ class Window(ClosedForm):
         path = (ceilings[IN] > ceilings[OUT]) & (state == FREE)
         return _Probed(float(ceilings[:, kept[0]].max()), tolerances.EPS * path, ceilings)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {"width": self.width} | ({"price": float(self._prices[0]) / 2} if len(self._prices) else {})
 
 

@@ -24,6 +24,8 @@ MEMBERS = {
     if inspect.isclass(kind)
     for name, home in members(kind)
 }
+# Plug-ins define these methods and users do not call them, so a line beside the signature is enough.
+FOR_PLUG_INS = ("mespmodels.formulations.core.", "mespmodels.solvers.base")
 MODULES_WITH_EXAMPLES = [
     ".".join(["mespmodels", *path.relative_to(ROOT).with_suffix("").parts[folder == "mespmodels" :]])
     for folder in ("mespmodels", "formulations", "solvers")
@@ -74,12 +76,14 @@ def test_every_public_function_and_class_is_documented():
 
 
 def test_every_public_method_and_property_is_documented():
-    assert {"Result.entropy", "Problem.evaluate", "Backend.solve", "Formulation.hessian"} <= MEMBERS.keys()
+    assert {"Result.entropy", "Problem.evaluate", "Backend.solve", "Solvable.hessian"} <= MEMBERS.keys()
     lacking = {}
     for title, (home, name) in MEMBERS.items():
         member = getattr(home, name)
         function = getattr(member, "_fallback", member)  # of an Extension
-        lacking[title] = omissions(function, inspect.getdoc(member), needs_example=False)
+        docstring = inspect.getdoc(member)
+        if not (docstring and not sections(docstring) and home.__module__.startswith(FOR_PLUG_INS)):
+            lacking[title] = omissions(function, docstring, needs_example=False)
     assert not {name: missing for name, missing in lacking.items() if missing}
 
 

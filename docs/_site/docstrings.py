@@ -41,7 +41,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     for name in dir(mm):
         if inspect.ismodule(module := getattr(mm, name)):
             sys.modules[f"mespmodels.{name}"] = module
-    for member in vars(Formulation).values():
+    for _, member in inspect.getmembers(Formulation):
         if isinstance(member, Extension):
             member.__signature__ = inspect.signature(member._fallback)
     app.connect("autodoc-process-docstring", _convert, priority=400)  # before napoleon

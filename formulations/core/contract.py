@@ -1,12 +1,11 @@
 """What a plug-in's methods must return, checked as they are called so that a mistake is reported as its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from mespmodels.formulations.core.base import Declaration, Formulation
+from mespmodels.formulations.core.base import Declaration, Formulation, Keywords
 from mespmodels.formulations.core.errors import MespError, PluginError
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant, Tangent
@@ -97,7 +96,7 @@ def _is_ours(defined: object) -> bool:
     return str(getattr(defined, "__module__", "")).startswith("mespmodels.")
 
 
-def made(kind: type[Formulation], instance: Instance, keywords: Mapping[str, Any]) -> Formulation:
+def made(kind: type[Formulation], instance: Instance, keywords: Keywords) -> Formulation:
     """The formulation of the instance; a plug-in's comes with its methods guarded."""
     if _is_ours(kind):
         return kind(instance, **keywords)

@@ -42,9 +42,9 @@ class Declaration:
 
 @dataclass
 class ConicModel:
-    problem: Any
+    problem: Expression  # a cvxpy.Problem
     declaration: Declaration
-    read_x: Callable[[], Any]
+    read_x: Callable[[], Vector | None]
     region: Region
     revision: int = 0
     log_scale: Vector | None = None  # the scale that it holds at; None if its parameters follow the scale

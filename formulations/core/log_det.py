@@ -44,18 +44,7 @@ class LogDet:
     weight: float = 1.0
 
     def matrix(self, x: Vector) -> Matrix:
-        """The matrix inside the determinant.
-
-        Parameters
-        ----------
-        x : array
-            The n shares.
-
-        Returns
-        -------
-        array
-            Of the shape of `base`.
-        """
+        """The matrix inside the determinant."""
         matrix: Matrix = self.base + self.vectors.T @ (self.vectors * (self.signs * x[self.owners])[:, None])
         return matrix
 
@@ -72,18 +61,7 @@ class LogDet:
         return replace(self, base=base, signs=-self.signs, linear=-self.linear, constant=constant)
 
     def in_cvxpy(self, x: Expression) -> Expression:
-        """The function in cvxpy's terms.
-
-        Parameters
-        ----------
-        x : cvxpy expression
-            The n shares.
-
-        Returns
-        -------
-        cvxpy expression
-            Concave in x.
-        """
+        """The function in cvxpy's terms."""
         import cvxpy as cp
 
         moved = cp.reshape(self.slopes().reshape(self.base.size, -1) @ x, self.base.shape, order="C")

@@ -32,38 +32,12 @@ class Majorant:
 
     @staticmethod
     def flat(value: float, n: int) -> "Majorant":
-        """The majorant of a bound that is only a number.
-
-        Parameters
-        ----------
-        value : float
-            The bound.
-        n : int
-            How many variables there are.
-
-        Returns
-        -------
-        Majorant
-            With scores of zero.
-        """
+        """The majorant of a bound that is only a number."""
         return Majorant(value, np.zeros(n))
 
     @staticmethod
     def mix(parts: Sequence["Majorant"], weights: Vector) -> "Majorant":
-        """A weighted sum of majorants.
-
-        Parameters
-        ----------
-        parts : sequence of Majorant
-            Over the same variables.
-        weights : array
-            At least 0. If they sum to one, a mix of one objective's majorants is another.
-
-        Returns
-        -------
-        Majorant
-            Parts of weight 0 are left out, even infinite ones.
-        """
+        """A weighted sum. Parts of weight 0 are left out, even infinite ones."""
         used = [(part, weight) for part, weight in zip(parts, weights, strict=True) if weight > 0]
         return Majorant(
             float(sum(weight * part.constant for part, weight in used)),
@@ -75,38 +49,15 @@ class Majorant:
         return Majorant(self.constant + float(self.scores.sum()), -self.scores)
 
     def embedded(self, kept: Indices, n: int) -> "Majorant":
-        """This majorant of a restricted instance, over all the variables.
-
-        Parameters
-        ----------
-        kept : array of int
-            Where the instance's variables stand among all.
-        n : int
-            How many there are in all.
-
-        Returns
-        -------
-        Majorant
-            The other variables score zero.
-        """
+        """This majorant of the `kept` variables, over all n; the others score zero."""
         scores = np.zeros(n)
         scores[kept] = self.scores
         return Majorant(self.constant, scores)
 
     def bound(self, state: State, s: int) -> float:
-        """Its largest value, with an allowance for rounding.
+        """Its largest value, rounded up, over the s-subsets that agree with `state` (-1 free, 0 out, 1 in).
 
-        Parameters
-        ----------
-        state : array
-            For each variable: -1 if it is free, 0 if it is out, and 1 if it is in.
-        s : int
-            The size of a subset.
-
-        Returns
-        -------
-        float
-            Over the s-subsets that agree with `state`; -inf if there is none, and inf if it is not a number.
+        It is -inf if there is no such subset, and inf if it is not a number.
         """
         free = self.scores[state == FREE]
         chosen = self.scores[state == IN]
@@ -122,18 +73,7 @@ class Majorant:
         return self.constant + float(terms.sum()) + allowance
 
     def forced_bounds(self, state: State, s: int) -> tuple[Vector, Vector]:
-        """What `bound` becomes if one more variable is decided.
-
-        Parameters
-        ----------
-        state, s
-            As for `bound`.
-
-        Returns
-        -------
-        tuple of two arrays
-            For each variable, the bound when it is forced out, and the bound when it is forced in.
-        """
+        """For each variable, what `bound` becomes if it is forced out; and if it is forced in."""
         total = self.bound(state, s)
         if_out, if_in = np.full(len(state), total), np.full(len(state), total)
         if not np.isfinite(total):
@@ -200,16 +140,5 @@ class Tangent:
 
     @staticmethod
     def outside(n: int) -> "Tangent":
-        """What a point outside the domain yields.
-
-        Parameters
-        ----------
-        n : int
-            How many variables there are.
-
-        Returns
-        -------
-        Tangent
-            Of value -inf, with an infinite majorant.
-        """
+        """What a point outside the domain yields: a value of -inf, and an infinite majorant."""
         return Tangent(-np.inf, Majorant.flat(np.inf, n))

@@ -1,23 +1,21 @@
 """Rows of Ax <= b, rewritten so that rounding neither loses a feasible subset nor admits another."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from mespmodels.formulations.core import tolerances
-from mespmodels.formulations.core.arrays import Vector
+from mespmodels.formulations.core.arrays import Flags, Sparse, Vector
 
 DECISIVE = 1e3
 
 
-def tolerant_rows(A: Any, b: Vector) -> tuple[Any, Vector]:
+def tolerant_rows(A: Sparse, b: Vector) -> tuple[Sparse, Vector]:
     """Rows that admit the same subsets, with b widened by the rounding of a row's sum."""
     A = sparse.csr_array(A, dtype=float, copy=True)
     A.eliminate_zeros()
     owner = np.repeat(np.arange(len(b)), np.diff(A.indptr))
 
-    def by_row(values: Any) -> Vector:
+    def by_row(values: Vector | Flags) -> Vector:
         return np.asarray(np.bincount(owner, values, len(b)), dtype=float)
 
     # An entry that decides its row alone, such as a cost of 1e15, still does when capped; uncapped, it sets the slack.
@@ -31,7 +29,7 @@ def tolerant_rows(A: Any, b: Vector) -> tuple[Any, Vector]:
     return A, b + tolerances.ROW_SLACK * (np.where(exact, 0, size) + np.abs(b))
 
 
-def tightened(A: Any, b: Vector) -> Vector:
+def tightened(A: Sparse, b: Vector) -> Vector:
     """b, lowered to what a row of whole numbers can reach: 2x + 2y <= 3 is 2x + 2y <= 2."""
     if not A.nnz:
         return b

@@ -1,14 +1,17 @@
 """What the search for a scale asks of a bound. The built-in scales are in transforms/scaling.py."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core.arrays import Vector
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.extension import Extension
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.point import Point
+
+Scaling: TypeAlias = str | ArrayLike
 
 
 class Scalable:
@@ -21,19 +24,8 @@ class Scalable:
     scalings: ClassVar[tuple[str, ...]] = ("none",)
     default_scaling: ClassVar[str] = "none"
 
-    def choose_scaling(self, scaling: Any) -> None:
-        """Take the user's `scaling=`.
-
-        Parameters
-        ----------
-        scaling : str, number or array
-            One of `scalings` or "auto", to be optimised; or the scale itself.
-
-        Raises
-        ------
-        InputError
-            If the bound has no such scaling.
-        """
+    def choose_scaling(self, scaling: Scaling) -> None:
+        """Take the user's `scaling=`: "auto" or one of `scalings`, to be optimised; or the scale itself."""
         if not isinstance(scaling, str):
             self.scaling, self.log_scale = "given", np.zeros(0)
             if isinstance(scaling, float) and scaling == np.inf:
@@ -48,18 +40,7 @@ class Scalable:
         self.rescale(self.initial_log_scale())
 
     def set_scale(self, scale: Vector) -> None:
-        """Use a given scale.
-
-        Parameters
-        ----------
-        scale : array
-            One positive number, or one for each variable.
-
-        Raises
-        ------
-        InputError
-            If the bound has no scale.
-        """
+        """Use a given scale: one positive number, or one for each variable."""
         raise InputError(f"The {self.name} bound has no scale. Leave `scaling` out.")
 
     def set_limit_scale(self) -> None:
@@ -71,13 +52,7 @@ class Scalable:
         return np.zeros(0)
 
     def rescale(self, log_scale: Vector) -> None:
-        """Take a step of the search for the scale.
-
-        Parameters
-        ----------
-        log_scale : array
-            Of the length of `initial_log_scale`.
-        """
+        """Take a step of the search for the scale."""
         self.log_scale = log_scale
 
     def scale_limits(self) -> list[tuple[float, float]]:
@@ -86,38 +61,16 @@ class Scalable:
 
     @Extension
     def scale_gradient(self, point: Point) -> Vector:
-        """The objective's derivative in `log_scale` (sensitivities).
-
-        Parameters
-        ----------
-        point : Point
-            A solution at the present scale.
-
-        Returns
-        -------
-        array
-            Of the length of `log_scale`.
-        """
+        """The objective's derivative in `log_scale`, at a solution (sensitivities)."""
         return np.zeros(0)
 
     @Extension
     def scale_curvature(self, x: Vector) -> tuple[float, float, Vector] | None:
-        """What a Newton step in a single scale needs (native.hessians).
-
-        Parameters
-        ----------
-        x : array
-            A point where the objective is finite.
-
-        Returns
-        -------
-        tuple or None
-            The first and second derivatives in the log of the scale, and the mixed ones with x.
-        """
+        """For a single scale: the first two derivatives in its log, and the mixed ones with x (native.hessians)."""
         return None
 
 
-def _positive_scale(given: Any, n: int) -> Vector:
+def _positive_scale(given: ArrayLike, n: int) -> Vector:
     try:
         scale = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):

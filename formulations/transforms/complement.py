@@ -1,7 +1,6 @@
 """Any bound, applied to the variables that are left out: ldet C[S,S] = ldet C + ldet inv(C)[T,T]."""
 
 from dataclasses import replace
-from typing import Any
 
 from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Declaration, Formulation, Point
@@ -53,7 +52,7 @@ class Complement(Formulation):
     def start(self) -> Vector:
         return 1 - self.inner.start()
 
-    def dual(self, point: Point) -> dict[str, Any]:
+    def dual(self, point: Point) -> dict[str, object]:
         return self.inner.dual(self.flip(point))
 
     def cone_orders(self) -> list[int]:
@@ -74,5 +73,5 @@ class Complement(Formulation):
     def revision(self) -> int:
         return self.inner.revision
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return self.inner.parameters()

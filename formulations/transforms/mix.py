@@ -5,7 +5,6 @@ search sets them together with the parts' own scales.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -61,7 +60,7 @@ class Mix(Formulation):
         constraints = [constraint for declaration in declared.values() for constraint in declaration.constraints]
         return Declaration(objective, constraints, refresh, lambda: self.extras_of(declared))
 
-    def extras_of(self, solved: dict[int, Declaration]) -> dict[str, Any]:
+    def extras_of(self, solved: dict[int, Declaration]) -> dict[str, object]:
         # A part's own dual matrices are scaled by its weight; the slack of a lifted part must be scaled back.
         found = {k: declaration.read() for k, declaration in solved.items()}
         lifted = {k: {"X": f["X"], "slack": f["slack"] / self.weights[k]} for k, f in found.items() if "X" in f}
@@ -108,7 +107,7 @@ class Mix(Formulation):
         shares = [(0.0 if "smooth" in part.capabilities else 0.01, 1.0) for part in self.parts]
         return shares + [limit for part in self.parts for limit in part.scale_limits()]
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         own = {
             f"{part.name}.{key}": value
             for part in self.parts

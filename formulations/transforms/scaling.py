@@ -3,8 +3,6 @@
 Each class turns the numbers that are searched, or that the user gives, into the weights that a bound reads.
 """
 
-from typing import Any
-
 import numpy as np
 
 from mespmodels.formulations.core import linalg
@@ -78,8 +76,8 @@ class WeightScaling(Formulation):
         log_gamma = 2 * logs.mean() if general else logs[0]
         self.log_a, self.log_b = np.full(n, log_gamma), log_gamma - 2 * logs if general else np.zeros(n)
 
-    def parameters(self) -> dict[str, Any]:
-        weights = {"a": np.exp(self.log_a), "b": np.exp(self.log_b)}
+    def parameters(self) -> dict[str, object]:
+        weights: dict[str, object] = {"a": np.exp(self.log_a), "b": np.exp(self.log_b)}
         if np.ptp(self.log_a) or self.scaling == "double":
             return weights
         if np.ptp(self.log_b):
@@ -111,7 +109,7 @@ class DeviationScaling(Formulation):
     def set_scale(self, scale: Vector) -> None:
         self.log_upsilon = np.log(scale) if len(scale) > 1 else np.full(self.instance.n, np.log(scale[0]) / 2)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         upsilon = np.exp(self.log_upsilon)
         return {"Upsilon": upsilon} if np.ptp(upsilon) else {"gamma": float(upsilon[0] ** 2), "Upsilon": upsilon}
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from mespmodels.formulations import registry
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices, Matrix, State
-from mespmodels.formulations.core.base import Formulation, Point
+from mespmodels.formulations.core.base import Formulation, Keywords, Point
 from mespmodels.formulations.core.contract import made
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
+from mespmodels.formulations.core.scalable import Scaling
 from mespmodels.formulations.diagonal import Diagonal
 from mespmodels.formulations.instances.design import Design, gram_logdet
 from mespmodels.formulations.instances.entropy import Entropy
@@ -34,10 +34,10 @@ LARGEST_REDUCTION = 6000
 @dataclass(frozen=True)
 class Recipe:
     names: tuple[str, ...]
-    scaling: Any = "auto"
+    scaling: Scaling = "auto"
     complement: bool = False
-    mask: Any = None  # None, "auto" or a checked correlation matrix
-    keywords: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each bound's own, by its name
+    mask: object = None  # None, "auto", or a checked correlation matrix
+    keywords: Mapping[str, Keywords] = field(default_factory=dict)  # each bound's own, by its name
     cuts: Cuts | None = None
 
     @property
@@ -70,7 +70,8 @@ class Recipe:
     def _part(self, instance: Instance, name: str) -> Formulation:
         kind, complement = registry.lookup(name)
         base, flipped = _suited(instance, registry.variant(kind, instance))
-        keywords, notes = self.keywords.get(kind.name, {}), {}
+        keywords = self.keywords.get(kind.name, {})
+        notes: dict[str, object] = {}
         if isinstance(base, Information) and (complement or self.complement) and self.mask is None:
             base, flipped = base.complemented(), True
         elif complement or self.complement or self.mask is not None:
@@ -85,7 +86,7 @@ class Recipe:
                 base, flipped = base.complemented(), not flipped
             if self.mask is not None:
                 mask = self.mask
-                if isinstance(mask, str):
+                if not isinstance(mask, np.ndarray):
                     mask = _searched_mask(base, kind, self._scaling_of(kind), keywords)
                 base, notes = base.masked(mask), {"mask": mask}
         if not base.s:
@@ -98,7 +99,7 @@ class Recipe:
         formulation.notes = notes
         return formulation
 
-    def _scaling_of(self, kind: type[Formulation]) -> Any:
+    def _scaling_of(self, kind: type[Formulation]) -> Scaling:
         """In a mix, a part that lacks the scaling asked for keeps its default, if another part has it."""
         if isinstance(self.scaling, str) and self.scaling not in kind.scalings:
             if any(self.scaling in registry.lookup(name)[0].scalings for name in self.names):
@@ -121,13 +122,13 @@ def _suited(instance: Instance, kind: type[Formulation]) -> tuple[Instance, bool
     raise InputError(f"The {kind.name} bound does not apply to a {instance.kind}. Choose from: {', '.join(able)}.")
 
 
-def _searched_mask(instance: Entropy, kind: type[Formulation], scaling: Any, keywords: Mapping[str, Any]) -> Matrix:
+def _searched_mask(instance: Entropy, kind: type[Formulation], scaling: Scaling, keywords: Keywords) -> Matrix:
     if not kind.defines("matrix_gradient"):
         raise InputError(f"There is no mask search for {kind.name}. Give a mask, or use linx, bqp, ddfact or spectral.")
     # Scaling every variable at each trial mask would be slow, so only the finalists get the full scaling.
     quick = "auto" if isinstance(scaling, str) and scaling != "none" else scaling
 
-    def solved(mask: Matrix, scaling: Any) -> tuple[Formulation, Certified]:
+    def solved(mask: Matrix, scaling: Scaling) -> tuple[Formulation, Certified]:
         formulation = made(kind, instance.masked(mask), keywords)
         formulation.choose_scaling(scaling)
         return formulation, best_scale(Dispatcher(formulation), Request())
@@ -140,7 +141,7 @@ def _searched_mask(instance: Entropy, kind: type[Formulation], scaling: Any, key
     return min(finalists, key=lambda mask: solved(mask, scaling)[1].value)
 
 
-def checked_mask(mask: Any, n: int) -> Any:
+def checked_mask(mask: object, n: int) -> str | Matrix | None:
     if mask is None or (isinstance(mask, str) and mask == "auto"):
         return mask
     remedy = f"A mask is 'auto' or a {n} x {n} correlation matrix: symmetric, semidefinite, with ones on its diagonal."
@@ -158,7 +159,7 @@ def checked_mask(mask: Any, n: int) -> Any:
     for fault, size in faults.items():
         if size > tolerances.INDEFINITENESS:
             raise InputError(f"The mask {fault} by {size:.3g}. {remedy}")
-    return (M + M.T) / 2
+    return np.asarray((M + M.T) / 2)
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ class Method:
     """Which back end solves a formulation, and how."""
 
     backend: str = "auto"
-    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    options: Mapping[str, Keywords] = field(default_factory=dict)
     quick_scale: bool = True  # let the fastest back end find the scale, and the named one solve once at it
 
     def solve(self, formulation: Formulation, request: Request, *, tuned: bool = False) -> tuple[Certified, Dispatcher]:
