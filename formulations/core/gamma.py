@@ -35,17 +35,24 @@ class Spectrum:
     leading: Vector  # the eigenvalues above delta, kappa included
     support: Indices
     directions: Matrix  # their eigenvectors on the support, times sqrt(x)
+    projector: Matrix  # from a variable's covariances with the support to what they take off its score
 
     @property
     def kappa_slope(self) -> float:
         """The weight that the eigenvalues above delta lose against an even spread."""
         return float((1 / self.delta - 1 / self.leading).sum())
 
-    def sharpened(self) -> Majorant:
+    def scores_of(self, rows: Matrix, variances: Vector) -> Vector:
+        """The tangent's scores of further variables, from their covariances with the support, a column each."""
+        explained = self.projector @ rows
+        raised = variances * (1 + tolerances.roundoff(len(self.support), 1.0))
+        return np.asarray((raised - self.kappa) / self.delta - np.einsum("ij,ij->j", explained, explained))
+
+    def sharpened(self, scores: Vector | None = None) -> Majorant:
         """A tighter majorant for t = s: each variable is rescaled by the factor that suits its own score."""
         plain = self.tangent.majorant
         shift = self.kappa / self.delta
-        lengths = np.maximum(plain.scores + shift, 1e-300)
+        lengths = np.maximum((plain.scores if scores is None else scores) + shift, 1e-300)
         logs = 1 + np.log(lengths)
         # Shrinking a variable would lower kappa, so with kappa > 0 only stretching is allowed.
         scores = np.where(lengths < 1, logs, lengths) if self.kappa else logs
@@ -76,7 +83,8 @@ def spectrum(
     leading = values[:above] + kappa
     directions = vectors[:, ::-1][:, :above] * roots[:, None]
     weights = np.sqrt((1 - delta / leading) / values[:above] / delta)
-    explained = (directions * weights).T @ rows
+    projector = (directions * weights).T
+    explained = projector @ rows
     variances = np.diagonal(C)
     scores = (variances - kappa) / delta - np.einsum("ij,ij->j", explained, explained)
 
@@ -117,4 +125,4 @@ def spectrum(
         return np.asarray(result)
 
     tangent = Tangent(value, Majorant(constant, scores), curvature)
-    return Spectrum(tangent, delta, kappa, leading, support, directions)
+    return Spectrum(tangent, delta, kappa, leading, support, directions, projector)

@@ -6,6 +6,7 @@ raised by the share `slack(m)`, is semidefinite and at least the exact block.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self
@@ -49,6 +50,21 @@ class CovarianceSource(ABC):
 
     def slack(self, m: int) -> float:
         return self.deficit + m * self.entry_error
+
+    @property
+    def floor(self) -> float:
+        """A number known to be at most the least eigenvalue."""
+        return 0.0
+
+    @property
+    def entry_work(self) -> float:
+        """Nominal seconds for one entry, among many."""
+        return 2e-9
+
+    def spans(self, height: int) -> Iterator[slice]:
+        """The columns in pieces, such that so many rows of a piece stay in the cache."""
+        width = max(2**16 // max(height, 1), 512)
+        return (slice(first, min(first + width, self.n)) for first in range(0, self.n, width))
 
     def logdet(self, subset: Indices) -> float:
         return linalg.logdet(self.block(subset, subset))
@@ -113,6 +129,10 @@ class _Generated(CovarianceSource):
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         """The covariances of two sets of points, without the noise."""
 
+    @property
+    def floor(self) -> float:
+        return float(self.noise.min())
+
     def rows(self, chosen: Indices, span: slice = slice(None)) -> Matrix:
         entries = self.between(self.points[chosen], self.points[span])
         columns = chosen - (span.start or 0)
@@ -146,6 +166,10 @@ class FactorSource(_Generated):
     @cached_property
     def diagonal(self) -> Vector:
         return np.asarray(np.einsum("ij,ij->i", self.F, self.F) + self.noise)
+
+    @property
+    def entry_work(self) -> float:
+        return 5e-10 + 6e-11 * self.F.shape[1]
 
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         return first @ second.T
@@ -186,6 +210,10 @@ class KernelSource(_Generated):
     @cached_property
     def diagonal(self) -> Vector:
         return self.kernel.sill + self.noise
+
+    @property
+    def entry_work(self) -> float:
+        return 8e-9
 
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         from scipy.spatial.distance import cdist
