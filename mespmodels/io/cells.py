@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate.headings import heading_words as heading_words
+from mespmodels.gate.headings import plain_name as plain_name
 
 MISSING = frozenset(
     [
@@ -125,17 +127,6 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
             "more are thousands. Mend the odd cells, or give --decimal , or --decimal ."
         )
     return mark
-
-
-def plain_name(name: str) -> str:
-    """A heading in lower case, without units in brackets, spaces or punctuation, for matching against known words."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", name).lower()))
-
-
-def heading_words(name: str) -> list[str]:
-    """The words and numbers of a heading, in lower case and without units: SiteID_2 (m) gives site, id, 2."""
-    bare = re.sub(r"[(\[].*[)\]]", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
 
 
 def spelled_alike(names: Iterable[str]) -> list[str]:

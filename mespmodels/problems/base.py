@@ -5,18 +5,20 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any, Self, TypedDict
+from typing import Self, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, Vector, all_free
+from mespmodels import gate
+from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, Sparse, Vector, all_free
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
 from mespmodels.formulations.instances.base import Instance
+from mespmodels.gate import Data, Labels, Names
 from mespmodels.problems import checks
-from mespmodels.problems.constraints import Constraint, linear, stacked
-from mespmodels.problems.labels import Labels, unframed_square
+from mespmodels.problems.constraints import Constraint, linear, rules_in, stacked
 from mespmodels.text import counted, listed
 
 
@@ -24,10 +26,10 @@ class Options(TypedDict, total=False):
     """The keyword arguments that every problem takes."""
 
     labels: Iterable[Hashable] | None
-    include: Any
-    exclude: Any
-    A: Any
-    b: Any
+    include: Names
+    exclude: Names
+    A: Data
+    b: Data
     constraints: Constraint | list[Constraint] | None
 
 
@@ -56,13 +58,13 @@ class Problem(ABC):
     labels: Labels
     include: tuple[int, ...]
     exclude: tuple[int, ...]
-    A: Any
+    A: Sparse
     b: Vector
 
     objective_name = "log-determinant"
     replicated = False  # whether a variable may be chosen more than once
 
-    def _state(self, labels: Labels, s: Any, options: Options) -> None:
+    def _state(self, labels: Labels, s: int, options: Options) -> None:
         for key in options.keys() - Options.__annotations__.keys():
             raise TypeError(f"{type(self).__name__}() got an unexpected keyword argument {key!r}")
         include = labels.positions(options.get("include"), "include", repeats=self.replicated)
@@ -72,16 +74,15 @@ class Problem(ABC):
             raise InputError(f"Both included and excluded: {names}. Remove each from one of the two lists.")
         if (options.get("A") is None) != (options.get("b") is None):
             raise InputError("A and b come together, for Ax <= b. Give both or neither.")
-        A, b = stacked(options.get("constraints"), labels)
-        if options.get("A") is not None:
-            A, b = stacked([linear(options["A"], options["b"]), linear(A, b)], labels)
+        rows = [] if options.get("A") is None else [linear(options["A"], options["b"])]
+        A, b = stacked([*rows, *rules_in(options.get("constraints"))], labels)
         b.flags.writeable = A.data.flags.writeable = False
         self._set(
             labels=labels, include=tuple(sorted(include.tolist())), exclude=tuple(sorted(exclude.tolist())), A=A, b=b
         )
         self._resize(s)
 
-    def _resize(self, s: Any) -> None:
+    def _resize(self, s: int) -> None:
         self._set(s=checks.whole_number(s, "s", 1, np.inf if self.replicated else self.n))
         if len(self.include) > self.s:
             raise InputError(
@@ -91,14 +92,20 @@ class Problem(ABC):
             raise InputError(f"Only {left} variables are not excluded, but s is {self.s}. Lower s or exclude fewer.")
         self._check_size()
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable. Make a new one, or use with_size.")
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self._set(**state)
+        for array in (*state.values(), self.A.data):  # a copy of an array forgets that it was read-only
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
     def _barred(self) -> tuple[int, ...]:
         return self.exclude
@@ -110,7 +117,7 @@ class Problem(ABC):
     def _build(self, region: Region) -> Instance: ...
 
     @abstractmethod
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         """The user's data. Checkpoints are tied to their hash, so the list must never change."""
 
     @property
@@ -183,8 +190,8 @@ class Problem(ABC):
         """
         return tuple(variables)
 
-    def _subset(self, subset: Any) -> Indices:
-        positions = np.sort(self.labels.positions(subset, "the subset", repeats=self.replicated))
+    def _subset(self, subset: Names) -> Indices:
+        positions = np.sort(self.labels.positions(subset, "the subset", repeats=self.replicated, count=self.s))
         if len(positions) != self.s:
             raise InputError(
                 f"The subset has {counted(len(positions), 'variable')}, but s is {self.s}. "
@@ -192,7 +199,7 @@ class Problem(ABC):
             )
         return positions
 
-    def evaluate(self, subset: Any) -> float:
+    def evaluate(self, subset: Names) -> float:
         """The objective of a subset, whether or not it meets the constraints.
 
         Parameters
@@ -217,7 +224,7 @@ class Problem(ABC):
         """
         return self.instance.value(self._subset(subset))
 
-    def is_feasible(self, subset: Any) -> bool:
+    def is_feasible(self, subset: Names) -> bool:
         """Check a subset against the side constraints and the forced variables.
 
         Parameters
@@ -273,12 +280,11 @@ class CovarianceProblem(Problem):
     rank: int
     _deficit: float
 
-    def _take(self, C: Any, options: Options) -> Labels:
-        values, own_labels = unframed_square(C, "C")
-        matrix = checks.square(values, "C")
-        given = options.get("labels")
-        labels = Labels.of(own_labels if given is None else given, len(matrix))
-        checked = checks.semidefinite(matrix, "C", labels)
+    def _take(self, C: Data, options: Options) -> Labels:
+        given = gate.square(C, "C")
+        matrix = checks.square(given, "C")
+        labels = Labels.of(options.get("labels"), len(matrix), given.rows)
+        checked = checks.semidefinite(matrix, "C", labels, given.precision)
         self._set(C=checked.matrix, rank=checked.rank, _deficit=checked.deficit)
         return labels
 
@@ -289,10 +295,10 @@ class CovarianceProblem(Problem):
                 f"Choose s at most {self.rank}, or add measurement noise to the diagonal (a nugget)."
             )
 
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         return [self.C]
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a problem, not a {type(problem).__name__}. Wrap the data, as in mm.MESP(C, s=10).")

@@ -1,7 +1,6 @@
 """Checks on what a user passes in. Each failure names its cause and a remedy; nothing is repaired."""
 
 import numbers
-import os
 import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -9,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.linalg import eigh, lapack
 
+from mespmodels import gate
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError
@@ -22,7 +21,7 @@ REPAIR = "pass --repair on the command line, or use mespmodels.io.nearest_psd"
 _BLOCK = 512
 
 
-def whole_number(value: Any, name: str, least: int, most: float = np.inf) -> int:
+def whole_number(value: gate.Data, name: str, least: int, most: float = np.inf) -> int:
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
@@ -39,36 +38,9 @@ def with_nan(given: Any) -> NDArray[Any]:
     return array
 
 
-def real_array(given: Any, name: str) -> Matrix:
+def real_array(given: gate.Data, name: str) -> Matrix:
     """A private copy in double precision, with every entry finite."""
-    if given is None or isinstance(given, str | os.PathLike) or hasattr(given, "kernel"):
-        remedy = "" if given is None else " For a file, pass mespmodels.io.read(FILE).to_frame()."
-        raise InputError(f"{name} takes numbers, not {'None' if given is None else type(given).__name__}.{remedy}")
-    if sparse.issparse(given):
-        if given.shape[0] * given.shape[1] > LARGEST_ORDER**2:
-            raise InputError(f"{name} is {given.shape}, beyond the limit of {LARGEST_ORDER:,} variables. Use fewer.")
-        given = given.toarray()
-    try:
-        array = with_nan(given)
-        if array.dtype.kind == "c":
-            raise InputError(f"{name} is complex. Pass a real array: its real part, if the rest is only rounding.")
-        if array.dtype.kind not in "biufO":
-            raise TypeError(f"its entries are of type {array.dtype}")
-        array = np.array(array, dtype=float, order="C")
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).") from None
-    if not np.isfinite(array).all():
-        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
-        where = f"row {bad[0][0]}, column {bad[0][1]}" if array.ndim == 2 else f"position {bad[0][0]}"
-        what = "NaN" if np.isnan(np.atleast_1d(array)[tuple(bad[0])]) else "an infinite entry"
-        raise InputError(
-            f"{name} has {what} at {where} (counting from 0), and {len(bad)} in all that are not finite. "
-            "Fill them in, or drop those variables."
-        )
-    array.flags.writeable = False
-    return array
+    return gate.numbers(given, name).values
 
 
 @dataclass(frozen=True)
@@ -78,7 +50,7 @@ class Semidefinite:
     deficit: float  # how far below zero an eigenvalue may lie, at unit variances
 
 
-def square(given: Any, name: str) -> Matrix:
+def square(given: gate.Data, name: str) -> Matrix:
     C = real_array(given, name)
     if C.ndim != 2 or C.shape[0] != C.shape[1] or not C.size:
         raise InputError(
@@ -90,8 +62,11 @@ def square(given: Any, name: str) -> Matrix:
     return C
 
 
-def semidefinite(C: Matrix, name: str, labels: Sequence[Hashable]) -> Semidefinite:
-    """Check a private square array. Every test is made at unit variances, so units do not matter."""
+def semidefinite(C: Matrix, name: str, labels: Sequence[Hashable], precision: float = tolerances.EPS) -> Semidefinite:
+    """Check a private square array. Every test is made at unit variances, so units do not matter.
+
+    `precision` is that of the type that the matrix came in, whose rounding is no fault of the user's.
+    """
     variances = np.diagonal(C)
     if (variances < 0).any():
         worst = int(variances.argmin())
@@ -101,7 +76,8 @@ def semidefinite(C: Matrix, name: str, labels: Sequence[Hashable]) -> Semidefini
         )
     if ((variances > 1e140) | ((variances > 0) & (variances < 1e-140))).any():
         raise InputError(f"{name} has variances outside 1e-140 to 1e140. Change the units of those variables.")
-    _symmetrise(C, name, labels)
+    _symmetrise(C, name, labels, max(tolerances.ASYMMETRY, 8 * precision))
+    allowed = max(tolerances.INDEFINITENESS, min(4 * precision * len(C), tolerances.LARGEST_ALLOWANCE))
     with one_blas_thread():
         scaled = linalg.correlation(C)
         if not C[variances == 0].any():
@@ -116,9 +92,12 @@ def semidefinite(C: Matrix, name: str, labels: Sequence[Hashable]) -> Semidefini
         deficit = float(np.linalg.norm(linalg.correlation(C[np.ix_(others, others)]) - rest @ rest.T))
         if not deficit <= tolerances.INDEFINITENESS / 100 * max(1, len(C) / 100) or C[variances == 0].any():
             least = float(eigh(linalg.correlation(C), eigvals_only=True, subset_by_index=(0, 0))[0])
-            if least < -tolerances.INDEFINITENESS or C[variances == 0].any():
+            if least < -allowed or C[variances == 0].any():
                 raise _indefinite(C, name, least)
             deficit = max(-least, 0.0) + tolerances.roundoff(len(C), 1.0)
+            if deficit > tolerances.INDEFINITENESS:  # rounding moves zero eigenvalues up as far as down
+                clear = eigh(linalg.correlation(C), eigvals_only=True, subset_by_value=(4 * deficit, np.inf))
+                return Semidefinite(C, min(len(clear), len(independent)), deficit)
     return Semidefinite(C, len(independent), deficit)
 
 
@@ -133,7 +112,7 @@ def _indefinite(C: Matrix, name: str, scaled_least: float) -> InputError:
     )
 
 
-def _symmetrise(C: Matrix, name: str, labels: Sequence[Hashable]) -> None:
+def _symmetrise(C: Matrix, name: str, labels: Sequence[Hashable], allowed: float) -> None:
     """Average away an asymmetry that is only rounding, a block at a time to spare memory."""
     units = linalg.deviations(C)
     worst, pair = 0.0, (0, 0)
@@ -145,7 +124,7 @@ def _symmetrise(C: Matrix, name: str, labels: Sequence[Hashable]) -> None:
             i, j = divmod(int(difference.argmax()), difference.shape[1])
             if difference[i, j] > worst:
                 worst, pair = float(difference[i, j]), (first + i, first + j)
-    if worst > tolerances.ASYMMETRY:
+    if worst > allowed:
         i, j = pair
         raise InputError(
             f"{name} is asymmetric, not symmetric: the two entries for {labels[i]!r} and {labels[j]!r} are "

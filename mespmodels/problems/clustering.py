@@ -1,19 +1,20 @@
 """The maximum-entropy clustering problem."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mespmodels import gate
 from mespmodels.formulations.core.arrays import Flags
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.gate import Data, Labels
 from mespmodels.problems.base import Options
-from mespmodels.problems.checks import real_array
 from mespmodels.problems.constraints import exclusion_rows
-from mespmodels.problems.labels import Labels, is_frame, unframed_square
 from mespmodels.problems.mesp import MESP
 
 
@@ -47,7 +48,7 @@ class Clustering(MESP):
 
     adjacency: Flags
 
-    def __init__(self, C: Any, s: int, edges: Any, **options: Unpack[Options]) -> None:
+    def __init__(self, C: Data, s: int, edges: Data, **options: Unpack[Options]) -> None:
         super().__init__(C, s, **options)
         adjacency = _adjacency(edges, self.labels)
         np.fill_diagonal(adjacency, False)
@@ -58,11 +59,11 @@ class Clustering(MESP):
         conflicts = np.argwhere(np.triu(~self.adjacency, 1))
         return replace(super()._build(region.with_rows(*exclusion_rows(conflicts, self.n))), conflicts=conflicts)
 
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         return [self.C, self.adjacency]
 
 
-def _adjacency(edges: Any, labels: Labels) -> Flags:
+def _adjacency(edges: Data, labels: Labels) -> Flags:
     n = len(labels)
     if hasattr(edges, "is_directed"):
         if edges.is_directed():
@@ -76,15 +77,12 @@ def _adjacency(edges: Any, labels: Labels) -> Flags:
             raise InputError("edges must be a list of pairs, an adjacency matrix or a networkx graph.") from None
     shape = edges.shape if hasattr(edges, "shape") else (len(edges), len(edges[0]) if edges else 2)
     if shape == (n, n) and (n != 2 or sparse.issparse(edges) or np.isin(np.asarray(edges), (0, 1)).all()):
-        values, names = unframed_square(edges, "the adjacency matrix")
-        joined = real_array(values, "The adjacency matrix") != 0
+        joined: Flags = labels.matrix(edges, "the adjacency matrix") != 0
         if (joined != joined.T).any():
             i, j = np.argwhere(joined != joined.T)[0]
             raise InputError(f"The adjacency matrix is not symmetric, first at row {i}, column {j}. Mirror its edges.")
-        order = np.arange(n) if names is None else labels.positions(names, "the adjacency matrix").argsort()
-        adjacency: Flags = joined[np.ix_(order, order)]
-        return adjacency
-    pairs = edges.to_numpy().tolist() if is_frame(edges) else edges
+        return joined
+    pairs = gate.as_pandas(edges).to_numpy(object).tolist() if gate.is_frame(edges) else edges
     if (len(shape) != 2 and shape != (0,)) or sparse.issparse(pairs) or any(len(pair) != 2 for pair in pairs):
         raise InputError(f"edges must be a list of pairs, a {n} x {n} adjacency matrix or a networkx graph.")
     ends = labels.positions([end for pair in pairs for end in pair], "edges", repeats=True)

@@ -1,19 +1,23 @@
 """Side constraints as people mean them. Pass any of these, or a list of them, as `constraints=`.
 
 Variables are named by label or index, and coefficients are a sequence or a mapping by label.
+A constraint copies its arguments when it is made.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mespmodels.formulations.core.arrays import Flags, Indices, Vector, indicator
+from mespmodels import gate
+from mespmodels.formulations.core.arrays import Flags, Indices, Sparse, Vector, indicator
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.problems.checks import real_array, whole_number
-from mespmodels.problems.labels import Labels, is_frame
+from mespmodels.formulations.core.tolerances import EPS, LARGEST_ALLOWANCE
+from mespmodels.gate import Data, Given, Labels, Names
+from mespmodels.problems.checks import whole_number
 from mespmodels.problems.sites import chord_for, on_sphere
 
 __all__ = ["Constraint", "at_least", "at_most", "budget", "equal", "exactly", "linear", "min_distance"]
@@ -38,11 +42,11 @@ class Constraint:
     array([[1., 1., 0.]])
     """
 
-    rows: Callable[[Labels], tuple[Any, Vector]]
+    rows: Callable[[Labels], tuple[Sparse, Vector]]
     counts_runs: bool = True
 
 
-def linear(A: Any, b: Any) -> Constraint:
+def linear(A: Data, b: Data) -> Constraint:
     r"""Any rows $Ax \le b$, where $x_i$ is 1 if variable $i$ is chosen.
 
     Parameters
@@ -63,51 +67,84 @@ def linear(A: Any, b: Any) -> Constraint:
     >>> mm.solve(mm.MESP(np.diag([1.0, 2.0, 4.0]), s=2, constraints=rule)).indices
     (0, 2)
     """
-
-    def rows(labels: Labels) -> tuple[Any, Vector]:
-        if is_frame(A):
-            matrix = np.zeros((len(A), len(labels)))
-            matrix[:, labels.positions(A.columns, "the columns of A")] = real_array(A.to_numpy(), "A")
-        elif sparse.issparse(A):
-            matrix = sparse.csr_array(A, copy=True)
-            matrix.data = real_array(matrix.data, "A").copy()
-        elif isinstance(A, list | tuple) and any(hasattr(row, "keys") for row in A):
-            matrix = np.array([labels.vector(row, "a row of A") for row in A])
-        else:
-            matrix = np.atleast_2d(labels.vector(A, "A") if hasattr(A, "keys") else real_array(A, "A"))
-        limits = _limits(A, b)
-        if matrix.shape != (len(limits), len(labels)):
-            raise InputError(
-                f"A has shape {matrix.shape}, but b has {len(limits)} entries and there are {len(labels)} variables. "
-                "Give A one row for each entry of b and one column for each variable."
-            )
-        return sparse.csr_array(matrix), limits
-
-    return Constraint(rows)
+    return _signed(_coefficients(A), b, 1)
 
 
-def _limits(A: Any, b: Any) -> Vector:
-    """b in the order of A's rows, matched by name where both have names."""
-    if is_frame(b) and b.shape[1] == 1:
-        b = b.iloc[:, 0]
-    if is_frame(A) and hasattr(b, "keys") and list(b.keys()) != list(A.index):
-        rows = Labels.of(A.index, len(A))
-        if not rows.positional or set(b.keys()) == set(rows):
-            return rows.vector(b, "b", complete=True)
-    return real_array(b, "b").ravel()
+Coefficients: TypeAlias = Callable[[Labels], Sparse]
 
 
-def _signed(coefficients: Callable[[Labels], Any], limit: Any, *signs: int) -> Constraint:
-    """coefficients . x <= limit for the sign 1, and >= for -1."""
+@dataclass(frozen=True)
+class _Rows:
+    """The left side of some rows, waiting for the problem's labels."""
 
-    def rows(labels: Labels) -> tuple[Any, Vector]:
-        A, b = linear(coefficients(labels), limit).rows(labels)
-        return stacked([linear(sign * A, sign * b) for sign in signs], labels)
-
-    return Constraint(rows)
+    matrix: Coefficients
+    names: tuple[Hashable, ...] | None = None
+    precision: float = EPS
 
 
-def equal(coefficients: Any, value: Any) -> Constraint:
+def _coefficients(A: Data) -> _Rows:
+    if sparse.issparse(A):
+        matrix = sparse.csr_array(A.reshape(1, -1) if A.ndim == 1 else A, copy=True)
+        entries = gate.numbers(matrix.data, "A")
+        matrix.data = entries.values.copy()
+        return _Rows(partial(_as_it_is, matrix), None, entries.precision)
+    if isinstance(A, list | tuple) and any(hasattr(row, "keys") for row in A):
+        rows = [gate.numbers(row, "a row of A") for row in A]
+        return _Rows(partial(_vectors, rows, "a row of A", False), None, max(row.precision for row in rows))
+    table = gate.numbers(A, "A")
+    if table.values.ndim == 1:
+        return _Rows(partial(_vectors, [table], "A", False), None, table.precision)
+    return _Rows(partial(_columns, table), table.rows, table.precision)
+
+
+def _as_it_is(matrix: Sparse, labels: Labels) -> Sparse:
+    return matrix
+
+
+def _vectors(rows: list[Given], role: str, complete: bool, labels: Labels) -> Sparse:
+    return sparse.csr_array(np.array([labels.vector(row, role, complete=complete) for row in rows]))
+
+
+def _columns(table: Given, labels: Labels) -> Sparse:
+    if table.values.ndim != 2:
+        raise InputError(f"A has shape {table.values.shape}. Give it a row for each constraint.")
+    return sparse.csr_array(labels.arranged(table, "A", 1, complete=False))
+
+
+def _members(group: Names, labels: Labels) -> Sparse:
+    return sparse.csr_array(indicator(labels.positions(group, "the group"), len(labels))[None])
+
+
+def _group(members: Names) -> _Rows:
+    return _Rows(partial(_members, gate.items(members, "the group")))
+
+
+def _signed(left: _Rows, limits: Data, *signs: int) -> Constraint:
+    """left . x <= limits for the sign 1, and >= for -1."""
+    return Constraint(partial(_signed_rows, left, gate.numbers(limits, "b").flat(), signs))
+
+
+def _signed_rows(left: _Rows, limits: Given, signs: tuple[int, ...], labels: Labels) -> tuple[Sparse, Vector]:
+    A, b = left.matrix(labels), limits.values.ravel()
+    if left.names is not None and limits.rows is not None and limits.rows != left.names:
+        names = Labels.of(left.names, len(left.names))
+        if not names.positional or set(limits.rows) == set(names):
+            b = names.vector(limits, "b", complete=True)
+    if A.shape != (len(b), len(labels)):
+        raise InputError(
+            f"A has shape {A.shape}, but b has {len(b)} entries and there are {len(labels)} variables. "
+            "Give A one row for each entry of b and one column for each variable."
+        )
+    slack = np.zeros(len(b))
+    if max(left.precision, limits.precision) > EPS:
+        # What rounding to the user's type can have added to a row that was just met. `size` bounds its terms' sum.
+        size = np.abs(b) + np.minimum(abs(A).sum(axis=1) + A.sum(axis=1), abs(A).sum(axis=1) - A.sum(axis=1))
+        slack = (left.precision * size + limits.precision * np.abs(b)) / 2
+    b = np.concatenate([sign * b + slack if slack.any() else sign * b for sign in signs])
+    return sparse.vstack([sign * A for sign in signs]), b
+
+
+def equal(coefficients: Data, value: Data) -> Constraint:
     r"""The equation $a^\top x = \text{value}$.
 
     Parameters
@@ -128,10 +165,10 @@ def equal(coefficients: Any, value: Any) -> Constraint:
     >>> mm.solve(mm.MESP(np.diag([1.0, 2.0, 4.0]), s=2, constraints=both_or_neither)).indices
     (0, 2)
     """
-    return _signed(lambda labels: coefficients, value, 1, -1)
+    return _signed(_coefficients(coefficients), value, 1, -1)
 
 
-def budget(costs: Any, limit: float) -> Constraint:
+def budget(costs: Data, limit: float) -> Constraint:
     """The chosen variables cost at most `limit` in all.
 
     Parameters
@@ -152,14 +189,12 @@ def budget(costs: Any, limit: float) -> Constraint:
     >>> mm.solve(mm.MESP(np.diag([1.0, 2.0, 4.0]), s=2, constraints=rule)).indices
     (0, 2)
     """
-    return _signed(lambda labels: labels.vector(costs, "costs", complete=True), real_array(limit, "The budget"), 1)
+    given = gate.numbers(costs, "costs")
+    row = _Rows(partial(_vectors, [given], "costs", True), None, given.precision)
+    return _signed(row, gate.numbers(limit, "The budget"), 1)
 
 
-def _group(members: Any) -> Callable[[Labels], Vector]:
-    return lambda labels: indicator(labels.positions(members, "the group"), len(labels))
-
-
-def at_least(k: int, group: Any) -> Constraint:
+def at_least(k: int, group: Names) -> Constraint:
     """At least k of a group are chosen.
 
     Parameters
@@ -182,7 +217,7 @@ def at_least(k: int, group: Any) -> Constraint:
     return _signed(_group(group), whole_number(k, "k", 0), -1)
 
 
-def at_most(k: int, group: Any) -> Constraint:
+def at_most(k: int, group: Names) -> Constraint:
     """At most k of a group are chosen.
 
     Parameters
@@ -205,7 +240,7 @@ def at_most(k: int, group: Any) -> Constraint:
     return _signed(_group(group), whole_number(k, "k", 0), 1)
 
 
-def exactly(k: int, group: Any) -> Constraint:
+def exactly(k: int, group: Names) -> Constraint:
     """Exactly k of a group are chosen.
 
     Parameters
@@ -228,7 +263,7 @@ def exactly(k: int, group: Any) -> Constraint:
     return _signed(_group(group), whole_number(k, "k", 0), 1, -1)
 
 
-def min_distance(coordinates: Any, distance: float, *, geographic: bool = False) -> Constraint:
+def min_distance(coordinates: Data, distance: float, *, geographic: bool = False) -> Constraint:
     """No two chosen sites are closer than `distance`.
 
     Parameters
@@ -251,31 +286,27 @@ def min_distance(coordinates: Any, distance: float, *, geographic: bool = False)
     >>> mm.solve(mm.MESP(np.diag([1.0, 2.0, 4.0]), s=2, constraints=rule)).indices
     (0, 2)
     """
-
-    def rows(labels: Labels) -> tuple[Any, Vector]:
-        from scipy.spatial import KDTree
-
-        points, radius = real_array(coordinates, "coordinates"), float(real_array(distance, "The distance"))
-        if points.shape[:1] != (len(labels),) or points.ndim > 2 or radius < 0:
-            raise InputError(
-                f"min_distance needs one row of coordinates for each of the {len(labels)} variables, "
-                "and a distance of at least 0."
-            )
-        if is_frame(coordinates):
-            points = points[labels.positions(coordinates.index, "coordinates").argsort()]
-        points = points.reshape(len(labels), -1)
-        if geographic:
-            points, radius = on_sphere(points), chord_for(radius)
-        pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
-        too_close = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1) < radius * (1 - 1e-12)
-        return exclusion_rows(pairs[too_close], len(labels))
-
-    return Constraint(rows, counts_runs=False)
+    sites, radius = gate.places(coordinates, geographic=geographic), gate.numbers(distance, "The distance")
+    if radius.values.ndim or radius.values < 0:
+        raise InputError(f"min_distance needs one distance, of at least 0, not {distance!r}.")
+    return Constraint(partial(_spacing_rows, sites, radius, geographic), counts_runs=False)
 
 
-def exclusion_rows(pairs: Indices, n: int) -> tuple[Any, Vector]:
+def _spacing_rows(sites: Given, distance: Given, geographic: bool, labels: Labels) -> tuple[Sparse, Vector]:
+    from scipy.spatial import KDTree
+
+    points, radius = labels.arranged(sites, "min_distance's table of coordinates"), float(distance.values)
+    if geographic:
+        points, radius = on_sphere(points), chord_for(radius)
+    rounding = max(1e-12, distance.precision) * radius + 2 * sites.precision * np.abs(points).max()
+    pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
+    lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    return exclusion_rows(pairs[lengths < radius - min(rounding, radius * LARGEST_ALLOWANCE)], len(labels))
+
+
+def exclusion_rows(pairs: Indices, n: int) -> tuple[Sparse, Vector]:
     """Rows that allow one variable of each pair at most, merged into larger sets of mutual conflict."""
-    groups: Any = pairs
+    groups = pairs.tolist()
     if n <= LARGEST_FOR_COVER and len(pairs):
         conflict = np.zeros((n, n), dtype=bool)
         conflict[pairs[:, 0], pairs[:, 1]] = conflict[pairs[:, 1], pairs[:, 0]] = True
@@ -301,11 +332,15 @@ def _grown_group(first: int, conflict: Flags, uncovered: Flags) -> list[int]:
     return sorted(group)
 
 
-def stacked(constraints: Any, labels: Labels) -> tuple[Any, Vector]:
-    given = [constraints] if isinstance(constraints, Constraint) else [] if constraints is None else constraints
-    if not isinstance(given, list | tuple) or not all(isinstance(entry, Constraint) for entry in given):
+def rules_in(constraints: Constraint | Iterable[Constraint] | None) -> list[Constraint]:
+    given = [] if constraints is None else list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    if len(rules := [entry for entry in given if isinstance(entry, Constraint)]) < len(given):
         raise InputError("`constraints` takes what the functions of mespmodels.constraints return, or a list of those.")
-    parts = [(sparse.csr_array((0, len(labels))), np.zeros(0)), *(entry.rows(labels) for entry in given)]
+    return rules
+
+
+def stacked(constraints: Constraint | Iterable[Constraint] | None, labels: Labels) -> tuple[Sparse, Vector]:
+    parts = [(sparse.csr_array((0, len(labels))), np.zeros(0)), *(rule.rows(labels) for rule in rules_in(constraints))]
     A = sparse.csr_array(sparse.vstack([A for A, _ in parts], format="csr", dtype=float))
     A.sum_duplicates()
     A.eliminate_zeros()

@@ -1,36 +1,19 @@
 """Which columns are coordinates, and their values. One that cannot be read is an error, never passed over."""
 
 import re
-from functools import lru_cache
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate.headings import DECLARED, MENTIONED, by_heading
+from mespmodels.gate.headings import LETTERED as LETTERED
+from mespmodels.gate.headings import Axis as Axis
+from mespmodels.gate.headings import Clue as Clue
 from mespmodels.io import angles, cells
 from mespmodels.io.roles import patterns
 from mespmodels.io.table import Column, Table
 
-Axis = Literal["latitude", "longitude", "x", "y"]
-DECLARED, HEADED, MENTIONED, LETTERED = range(4)  # kinds of evidence, from the strongest
-
-_NAMES: dict[Axis, str] = {
-    "latitude": "latitude|latitud|latitudine|lat|ylat|breite|breitengrad|breedtegraad|широта|纬度|緯度|위도",
-    "longitude": "longitude|longitud|longitudine|long|lon|lng|xlon|xlong|länge|laenge|längengrad|laengengrad"
-    "|lengtegraad|долгота|经度|経度|경도",
-    "x": "x|easting|eastings|east|utme|rechtswert|ostwert",
-    "y": "y|northing|northings|north|utmn|hochwert|nordwert",
-}
-_GLOBE = r"dec|decimal|dd|dms|deg|degrees?|d|va|site|station|stn|gps|geo|geogr|geographische|wgs|nad|measure|[nsew]|\d"
-_PLANE = "coord|coords|coordinate|location|loc|pos|position|point|utm|proj|site|station|m|km|ft"
-_PATTERNS = {
-    axis: re.compile(f"(?:{around})*(?:{names})(?:{around})*")
-    for axis, names in _NAMES.items()
-    for around in [_PLANE if axis in ("x", "y") else _GLOBE]
-}
-_MENTIONS: dict[str, Axis] = {"lat": "latitude", "latitude": "latitude", "easting": "x", "northing": "y"}
-_MENTIONS |= {"lon": "longitude", "lng": "longitude", "longitude": "longitude"}
 _SIDES: dict[Axis, str] = {"latitude": "NS", "longitude": "EW"}
 _PARTS = {60: "m|min|mins|minutes?", 3600: "s|sec|secs|seconds?"}
 _NUMBER = r"([-+]?\d+\.?\d*)"
@@ -38,34 +21,18 @@ _POINT = re.compile(rf"(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*{_NUMBER}\s+{_NUMBER}[^)]
 _PAIR = re.compile(r"[(\[]?\s*([-+]?\d+\.\d+)\s*[,; ]\s*([-+]?\d+\.\d+)\s*[)\]]?")
 
 
-class Clue(NamedTuple):
-    axis: Axis
-    strength: int
-
-
 def clue(column: Column) -> Clue | None:
     if column.declared in ("latitude", "longitude", "x", "y"):
         return Clue(column.declared, DECLARED)
     if _side_letters(column):
         return None
-    headed, sides = _by_heading(column.name or ""), set[str]()
+    headed, sides = by_heading(column.name or ""), set[str]()
     if column.is_text and all(map(angles.is_marked, words := column.words(10))):
         sides = {found.side for found in map(angles.angle, words) if found}
         if headed and headed.axis in ("x", "y"):
             headed = Clue("longitude" if headed.axis == "x" else "latitude", headed.strength)
     lettered = [Clue(axis, LETTERED) for axis, letters in _SIDES.items() if sides & set(letters)]
     return headed or (lettered[0] if lettered else None)
-
-
-@lru_cache(maxsize=1000)
-def _by_heading(name: str) -> Clue | None:
-    plain = cells.plain_name(name)
-    for axis, pattern in _PATTERNS.items():
-        if len(plain) < 40 and pattern.fullmatch(plain):
-            # East and North are as often the names of stations.
-            return Clue(axis, LETTERED if plain in ("east", "north") else HEADED)
-    axes = {_MENTIONS[word] for word in cells.heading_words(name) if word in _MENTIONS}
-    return Clue(axes.pop(), MENTIONED) if len(axes) == 1 else None
 
 
 def _side_letters(column: Column) -> bool:

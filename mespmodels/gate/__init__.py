@@ -1,0 +1,23 @@
+"""The one way in for the arrays, tables and labels that a user passes.
+
+Each is copied at once, with its labels, its missing entries and its precision. `Labels` then aligns it.
+"""
+
+from mespmodels.gate.containers import Data, Frame, Given, as_pandas, is_frame, items, like, numbers
+from mespmodels.gate.labels import Labels, Names, square
+from mespmodels.gate.places import places
+
+__all__ = [
+    "Data",
+    "Frame",
+    "Given",
+    "Labels",
+    "Names",
+    "as_pandas",
+    "is_frame",
+    "items",
+    "like",
+    "numbers",
+    "places",
+    "square",
+]
