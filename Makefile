@@ -13,25 +13,28 @@ PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 RUNNABLE := .venv/.runnable
 READY := .venv/.installed
 
-# Install with these extras, and with each optional one that can be had for this Python and this processor.
+# Install with these extras, and with `formats` if it can be had for this Python and this processor.
 define install
 @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "This needs Python 3.11 or later: make PYTHON=...")'
 test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 @echo "Installing into .venv"
-@$(PIP) --editable '.[formats,ipopt$(if $(1),$(comma)$(1))]' 2>.venv/install.log || { \
+@$(PIP) --editable '.[formats$(if $(1),$(comma)$(1))]' 2>.venv/install.log || { \
 	$(PIP) --editable '.$(if $(1),[$(1)])' && \
-	{ $(call optional,formats,Some formats of file cannot be read.); } && \
-	{ $(call optional,ipopt,Every back end but Ipopt works.); }; }
+	echo "Going on without the formats extra (see .venv/install.log). Some formats of file cannot be read."; }
 $(BIN)/python -m mespmodels.precompile
 $(BIN)/python -m compileall -q mespmodels formulations solvers
 endef
-optional = $(PIP) --editable '.[$(1)]' 2>>.venv/install.log || \
-	echo "Going on without the $(1) extra, which cannot be installed here (see .venv/install.log). $(2)"
 comma := ,
 
-.PHONY: install demo test test-lowest test-newest lint docs tutorials bench bench-full soak
+.PHONY: install tools ipopt demo test test-lowest test-newest lint docs tutorials bench bench-full soak
 
-install: $(READY)
+install: tools ipopt
+
+tools: $(READY)
+
+ipopt: $(READY)
+	@bash .ci/get-ipopt $(BIN)/python 2>.venv/ipopt.log || echo "Going on without Ipopt (see .venv/ipopt.log)." \
+		"Every other back end works. To have it, install micromamba, or Ipopt and pkg-config, as docs/install.md says."
 
 $(RUNNABLE): pyproject.toml
 	$(call install,)
@@ -44,7 +47,7 @@ $(READY): pyproject.toml
 demo: $(RUNNABLE)
 	$(BIN)/mesp demo
 
-test: $(READY)
+test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(PYTEST_FLAGS)
 
 # Each in an environment of its own, under build/.
@@ -67,16 +70,16 @@ docs: $(READY)
 	@echo "Open build/docs/index.html"
 
 # Runs the tutorials, and rewrites the output and the pictures that they show.
-tutorials: $(READY)
+tutorials: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/pages.py
 
-bench: $(READY)
+bench: install
 	$(BIN)/python benchmarks/run.py
 
-bench-full: $(READY)
+bench-full: install
 	mkdir -p build
 	$(BIN)/python benchmarks/run.py --full --against $(BASELINE) --json build/benchmark.json
 	$(BIN)/python benchmarks/figures.py build/benchmark.json
 
-soak: $(READY)
+soak: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/soak.py

@@ -15,11 +15,12 @@ DATA = Path(os.environ["MESP_DATA"]).resolve() if os.environ.get("MESP_DATA") el
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
-    """Where Ipopt cannot be installed, a test that is told to install it is skipped."""
+    """A test that is told to install Ipopt is skipped, unless Ipopt is required."""
     try:
         return (yield)
     except Exception as error:
-        if "pip install 'cyipopt" in str(error) and importlib.util.find_spec("cyipopt") is None:
+        missing = "pip install cyipopt" in str(error) and importlib.util.find_spec("cyipopt") is None
+        if missing and not os.environ.get("REQUIRE_IPOPT"):
             pytest.skip("Ipopt is not installed")
         raise
 

@@ -136,7 +136,7 @@ def test_a_named_back_end_is_refused_with_a_remedy(problem, monkeypatch):
     with pytest.raises(mm.BackendError, match=r"GB.*native"):
         mm.bound(mm.MESP(np.eye(600), 5), "linx", backend="clarabel")
     monkeypatch.setitem(sys.modules, "cyipopt", None)
-    with pytest.raises(mm.BackendError, match=r"pip install 'cyipopt"):
+    with pytest.raises(mm.BackendError, match="pip install cyipopt"):
         mm.solve(problem, backend="ipopt")
 
 

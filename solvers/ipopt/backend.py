@@ -107,7 +107,7 @@ class _Callbacks:
 class Ipopt(Backend):
     name = "ipopt"
     needs = ("smooth",)
-    install = "pip install 'cyipopt-wheels>=1.7.0.dev0' (the `ipopt` extra), or conda install -c conda-forge cyipopt"
+    install = "conda install -c conda-forge cyipopt, or pip install cyipopt where Ipopt is there (docs/install.md)"
     description = "Ipopt on the Pyomo model, through cyipopt"
 
     def available(self) -> bool:
