@@ -4,7 +4,6 @@ import os
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from scipy import sparse
 
@@ -27,27 +26,23 @@ def verify(flags: Namespace) -> Answer:
     conditions = stating.stated_conditions(flags, dataset)
     try:
         claim = checker.read_claim(flags.certificate)
-        s = claim.get("s") if flags.s is None else flags.s
-        if claim.get("n") != len(dataset.values):
-            raise checker.Rejected(f"it is for {claim.get('n')} variables, not {len(dataset.values)}")
-        if claim.get("kind") == "Clustering" and not flags.graph:
+        s = claim.s if flags.s is None else flags.s
+        if claim.n != len(dataset.values):
+            raise checker.Rejected(f"it is for {claim.n} variables, not {len(dataset.values)}")
+        if claim.kind == "Clustering" and not flags.graph:
             raise InputError("The certificate is for a clustering problem. Give its --graph.")
         if not any(conditions.values()):
-            conditions = _claimed_conditions(claim, dataset)
-        verdict = verification.verify(stating.build(flags, dataset, s, conditions), flags.certificate)  # type: ignore[arg-type]
+            conditions = _claimed_conditions(claim.conditions, dataset)
+        verdict = verification.verify(stating.build(flags, dataset, s, conditions), flags.certificate)
     except checker.Rejected as objection:
         verdict = verification.Verification(False, f"Rejected: {objection}.")
     return Answer(printable(verdict.message), asdict(verdict), 0 if verdict else NO_ANSWER)
 
 
-def _claimed_conditions(claim: dict[str, Any], dataset: io.Dataset) -> Options:
-    labels = stating.labels_of(dataset)
-    try:
-        rows, columns, entries = claim["A"]
-        A = sparse.csr_array((entries, (rows, columns)), shape=(len(claim["b"]), len(labels)), dtype=float)
-        include, exclude = ([labels[i] for i in claim[key]] for key in ("include", "exclude"))
-    except (ValueError, LookupError, TypeError):
-        raise checker.Rejected("its statement of the problem is damaged") from None
-    if include or exclude or claim["b"]:
+def _claimed_conditions(claimed: checker.Conditions, dataset: io.Dataset) -> Options:
+    labels, (rows, columns, entries) = stating.labels_of(dataset), claimed.A
+    A = sparse.csr_array((entries, (rows, columns)), shape=(len(claimed.b), len(labels)), dtype=float)
+    include, exclude = ([labels[i] for i in indices] for indices in (claimed.include, claimed.exclude))
+    if include or exclude or claimed.b:
         say("The constraints are the certificate's own. To hold it to yours, repeat the flags that state them.")
-    return Options(include=include, exclude=exclude, A=A, b=claim["b"])
+    return Options(include=include, exclude=exclude, A=A, b=claimed.b)

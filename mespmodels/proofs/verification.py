@@ -1,8 +1,7 @@
 """Between problems and the checker: what a certificate claims, and the verdict on one."""
 
 import os
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -64,17 +63,13 @@ def checker_data(problem: Problem) -> checker.Data:
     )
 
 
-def _conditions(problem: Problem) -> dict[str, Any]:
+def _conditions(problem: Problem) -> checker.Conditions:
     rows = problem.A.tocoo()
-    return {
-        "include": list(problem.include),
-        "exclude": list(problem.exclude),
-        "A": [rows.row.tolist(), rows.col.tolist(), rows.data.tolist()],
-        "b": problem.b.tolist(),
-    }
+    A = rows.row.tolist(), rows.col.tolist(), rows.data.tolist()
+    return checker.Conditions(list(problem.include), list(problem.exclude), A, problem.b.tolist())
 
 
-def claim(result: Result) -> dict[str, Any]:
+def claim(result: Result) -> dict[str, object]:
     """The first line of a certificate."""
     problem, instance = result.problem, result.problem.instance
     return {
@@ -83,7 +78,7 @@ def claim(result: Result) -> dict[str, Any]:
         "kind": type(problem).__name__,
         "n": problem.n,
         "s": problem.s,
-        **_conditions(problem),
+        **asdict(_conditions(problem)),
         "signature": checker_data(problem).signature().tolist(),
         "complemented": isinstance(instance, Design) and instance.as_entropy()[1],
         "deficit": instance.deficit if isinstance(instance, Entropy) else 0.0,
@@ -127,15 +122,14 @@ def verify(problem: Problem, certificate: str | os.PathLike[str]) -> Verificatio
         raise InputError(f"There is no certificate at {certificate}. Write one with solve(..., certificate=PATH).")
     hint = ""
     try:
-        claimed = checker.read_claim(certificate)
-        if any(claimed.get(key) != ours for key, ours in _conditions(problem).items()):
+        if checker.read_claim(certificate).conditions != _conditions(problem):
             hint = " It was made under other constraints or forced variables; check it against those."
         with one_blas_thread():
             proved = checker.check(checker_data(problem), certificate)
     except checker.Rejected as objection:
         return Verification(False, f"Rejected: {objection}.{hint}")
-    value, bound = float(proved["value"]), float(proved["upper_bound"])
+    value, bound = proved.value, proved.upper_bound
     found = f"its subset is worth {value:.6f}, and " if value > -np.inf else ""
     message = "no subset is feasible" if bound == -np.inf else f"{found}no subset is worth more than {bound:.6f}"
-    status = str(proved["status"])
-    return Verification(True, f"Verified for {problem!r}: {message}.", status, tuple(proved["indices"]), value, bound)
+    indices = tuple(proved.indices.tolist())
+    return Verification(True, f"Verified for {problem!r}: {message}.", proved.status, indices, value, bound)

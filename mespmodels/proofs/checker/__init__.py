@@ -6,7 +6,8 @@ dual point, and replaces the node by what that point leaves of it. At the end th
 Dual points are hints: any point gives a true bound, so a wrong one can only make the check fail.
 """
 
-from mespmodels.proofs.checker.certificate import FORMAT, VERSION, check, read_claim
+from mespmodels.proofs.checker.certificate import check, read_claim
+from mespmodels.proofs.checker.claim import FORMAT, VERSION, Claim, Conditions
 from mespmodels.proofs.checker.data import Data, Rejected
 
-__all__ = ["FORMAT", "VERSION", "Data", "Rejected", "check", "read_claim"]
+__all__ = ["FORMAT", "VERSION", "Claim", "Conditions", "Data", "Rejected", "check", "read_claim"]

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Step: TypeAlias = dict[str, Any]
 
 FREE, OUT, IN = -1, 0, 1
 EPS = 2.0**-52

@@ -2,17 +2,27 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, Array, Step
-from mespmodels.proofs.checker.nodes import Majorant, Node
+from mespmodels.proofs.checker.data import EPS, Array
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.nodes import Bounds, Majorant, Node, Reduction, Size
+from mespmodels.proofs.checker.rows import Priced
 
 
-def factorization(node: Node, step: Step, constant: float, prices: Array) -> Majorant:
+class Factorization(Priced):
+    def __init__(self, line: Fields, size: Size) -> None:
+        super().__init__(line, size)
+        self._x, self._kappa = line.hints("x", size.free), max(line.number("kappa"), 0.0)
+
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        node = mesp.node(state, mesp.padding)
+        return mesp.bounds(factorization(node, self._x, self._kappa, *self.prices(mesp, state)), state)
+
+
+def factorization(node: Node, x: Array, kappa: float, constant: float, prices: Array) -> Majorant:
     """The augmented factorization bound at the point x, with each variable at its best scale."""
     S, m, t = node.S, len(node.S), node.left
-    kappa = max(float(step["kappa"]), 0.0)
     if kappa:
         kappa = max(0.0, min(kappa, float(np.linalg.eigvalsh(S)[0]) - EPS * m * float(np.linalg.norm(S))))
-    x = np.array(step["x"], dtype=float).reshape(m)
     support = np.flatnonzero(x > 0)
     rows = (S[support] - kappa * (support[:, None] == np.arange(m))) * np.sqrt(x[support, None])
     values, vectors = np.linalg.eigh(rows[:, support] * np.sqrt(x[support]))

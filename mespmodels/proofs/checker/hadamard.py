@@ -1,12 +1,29 @@
 """The step that rests on doubly scaled linx."""
 
-import base64
 from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, IN, Array, Step
-from mespmodels.proofs.checker.nodes import Majorant, Node, best_sum, forward_substitution
+from mespmodels.proofs.checker.data import EPS, IN, Array
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.nodes import Bounds, Majorant, Node, Reduction, Size, best_sum, forward_substitution
+from mespmodels.proofs.checker.rows import Priced
+
+
+class Scales:
+    """The scale of S, and a weight for each column of [S, I]."""
+
+    def __init__(self, line: Fields, size: Size) -> None:
+        self.unit, self.weights = line.number("unit", 1e-300), np.exp(line.packed("log_weights", 2 * size.free))
+
+
+class Hadamard(Priced):
+    def __init__(self, line: Fields, size: Size) -> None:
+        super().__init__(line, size)
+        self._scales = Scales(line, size)
+
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        return mesp.bounds(hadamard(mesp.node(state, mesp.padding), self._scales, *self.prices(mesp, state)), state)
 
 
 @dataclass(frozen=True)
@@ -20,10 +37,9 @@ class Whitened:
     noise: float  # the columns' relative rounding errors, summed
 
 
-def whiten(node: Node, step: Step) -> Whitened | None:
+def whiten(node: Node, scales: Scales) -> Whitened | None:
     """None where rounding would swamp the columns."""
-    m, unit = len(node.S), float(step["unit"])
-    weights = np.exp(np.frombuffer(base64.b64decode(step["log_weights"]), "<f4").astype(float))
+    m, unit, weights = len(node.S), scales.unit, scales.weights
     columns = np.hstack([node.S * unit, np.eye(m)])
     R = np.tril(forward_substitution(np.asarray(np.linalg.qr((columns * np.sqrt(weights)).T, mode="r")).T, np.eye(m)))
     images = R @ columns
@@ -35,9 +51,9 @@ def whiten(node: Node, step: Step) -> Whitened | None:
     return Whitened(images / lengths, lengths, weights, float(constant), noise) if np.isfinite(constant) else None
 
 
-def hadamard(node: Node, step: Step, constant: float, prices: Array) -> Majorant:
+def hadamard(node: Node, scales: Scales, constant: float, prices: Array) -> Majorant:
     """|det| is at most the product of the lengths of the columns of R[S, I], over |det R|, for any R."""
-    if (whitened := whiten(node, step)) is None:
+    if (whitened := whiten(node, scales)) is None:
         return Majorant(np.inf, prices)
     m, units, lengths, weights, noise = len(node.S), whitened.units, whitened.lengths, whitened.weights, whitened.noise
     logs = np.log(lengths)

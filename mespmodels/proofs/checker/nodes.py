@@ -2,13 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mespmodels.proofs.checker.claim import Claim
 from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, SLACK, Array, Data, Rejected
+from mespmodels.proofs.checker.fields import Fields
 
-LARGEST_DEFICIT = 1e-8
+# From a place among the free variables and its side, or -1 for the whole node, to a bound on that part of the node.
+Bounds: TypeAlias = Callable[[int, int], float]
+
+
+def uniform(bound: float) -> Bounds:
+    return lambda place, side: bound
+
+
+class Size(NamedTuple):
+    """What a step's lists must fit: its node's free variables, and the problem's rows."""
+
+    free: int
+    rows: int
+
+
+class Evidence:
+    """A kind of step. It reads its own keys when it is made, and keeps no line."""
+
+    def __init__(self, line: Fields, size: Size) -> None:
+        pass
+
+    def bounds(self, mesp: "Reduction", state: Array) -> Bounds:
+        """True bounds on the node's subsets that lie above the limit, whatever was read. May raise Rejected."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -29,7 +54,7 @@ class Majorant:
 
     constant: float
     scores: Array
-    probe: Callable[[int, int], float] = lambda place, side: np.inf
+    probe: Bounds | None = None
 
     def bound(self, left: int, place: int = -1, side: int = OUT) -> float:
         return self.constant + best_sum(self.scores, left, place, side)
@@ -50,24 +75,36 @@ def best_sum(scores: Array, left: int, place: int = -1, side: int = OUT) -> floa
 class Reduction:
     """The MESP that the data reduces to, and the claimed limit. With `flipped`, it chooses what to leave out."""
 
-    def __init__(self, data: Data, claim: dict[str, Any]) -> None:
-        self.data, self.flipped = data, bool(claim["complemented"])
-        self.limit = float(claim["upper_bound"]) + SLACK
+    def __init__(self, data: Data, claim: Claim) -> None:
+        self.data, self.flipped = data, claim.complemented
+        self.limit = claim.upper_bound + SLACK
         self.C, self.offset = _as_mesp(data, self.flipped)
         n = len(self.C)
         self.s = n - data.s if self.flipped else data.s
         self.A: Array = -data.A if self.flipped else data.A
         self.b: Array = data.b - data.A.sum(axis=1) if self.flipped else data.b
         # Larger variances can only raise a bound, so the share added may be anything above the rounding.
-        self.padding = EPS * n * (self.s + 2) + float(claim["deficit"])
-        if not 0 <= float(claim["deficit"]) <= LARGEST_DEFICIT:
-            raise Rejected("its padding is out of range")
+        self.padding = EPS * n * (self.s + 2) + claim.deficit
         variances = np.diagonal(self.C)
         scale = np.sqrt(np.where(variances > 0, variances, 1))
         np.linalg.cholesky(self.C / scale / scale[:, None] + np.diag(self.padding + (variances == 0)))
 
     def own(self, state: Array) -> Array:
         return np.where(state == FREE, FREE, 1 - state) if self.flipped else state
+
+    def left(self, state: Array) -> int:
+        return self.s - int((state == IN).sum())
+
+    def bounds(self, majorant: Majorant, state: Array) -> Bounds:
+        left = self.left(state)
+
+        def bound(place: int, side: int) -> float:
+            plain = majorant.bound(left, place, side)
+            if place < 0 or plain <= self.limit or majorant.probe is None:
+                return plain
+            return min(plain, majorant.probe(place, side))
+
+        return bound
 
     def node(self, state: Array, padding: float, diagonal_only: bool = False) -> Node:
         free, chosen = np.flatnonzero(state == FREE), np.flatnonzero(state == IN)
@@ -109,6 +146,8 @@ def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
     assert data.design is not None
     assert data.prior_rows is not None
     n, m = data.design.shape
+    if len(data.prior_rows) + n * flipped < m:
+        raise Rejected("it reduces the design to a MESP that does not exist")
     if flipped:
         Q, R = np.linalg.qr(np.vstack([data.design, data.prior_rows]), mode="complete")
         C = Q[:n, m:] @ Q[:n, m:].T + 2 * EPS * (len(Q) + 2) * np.eye(n)
@@ -117,6 +156,6 @@ def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
         whitened = forward_substitution(R.T, data.design.T)
         C = np.eye(n) + whitened.T @ whitened
     rounding = EPS * m * float(np.linalg.cond(R[:m] / np.linalg.norm(R[:m], axis=0)))
-    if len(R) < m or not (rounding < 0.1 and np.isfinite(C).all()):
+    if not (rounding < 0.1 and np.isfinite(C).all()):
         raise Rejected("it reduces the design to a MESP that does not exist")
     return C, 2 * float(np.log(np.abs(np.diagonal(R))).sum()) + rounding

@@ -3,9 +3,19 @@
 import numpy as np
 
 from mespmodels.proofs.checker.data import EPS, IN, Array, Rejected
-from mespmodels.proofs.checker.nodes import Reduction, forward_substitution
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, Size, forward_substitution, uniform
 
 BATCH_ENTRIES = 400_000
+
+
+class Pivot(Evidence):
+    def __init__(self, line: Fields, size: Size) -> None:
+        self._complement = line.flag("complement")
+
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        replay(mesp, state, self._complement)
+        return uniform(-np.inf)
 
 
 def replay(mesp: Reduction, state: Array, complement: bool) -> None:

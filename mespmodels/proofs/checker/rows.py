@@ -2,23 +2,45 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, Array, Step
-from mespmodels.proofs.checker.nodes import Reduction
+from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, Array
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, Size, best_sum, uniform
 
 
-def prices(mesp: Reduction, state: Array, step: Step) -> tuple[float, Array]:
-    """The Lagrangian term pi'(b - Ax), which no feasible subset makes negative, over the free variables."""
-    rows, pi = (np.array(step["rows"], dtype=int), np.maximum(np.array(step["multipliers"], dtype=float), 0))
-    A, b = mesp.A[rows], mesp.b[rows]
-    rounding = EPS * len(pi) * float(pi @ (np.abs(b) + np.abs(A).sum(axis=1)))
-    return float(pi @ (b - A[:, state == IN].sum(axis=1))) + rounding, -pi @ A[:, state == FREE]
+class Priced(Evidence):
+    """A step with multipliers pi for some of the rows."""
+
+    def __init__(self, line: Fields, size: Size) -> None:
+        self._rows = line.indices("rows", size.rows)
+        self._pi = np.maximum(line.hints("multipliers", len(self._rows)), 0)
+
+    def prices(self, mesp: Reduction, state: Array) -> tuple[float, Array]:
+        """The Lagrangian term pi'(b - Ax), which no feasible subset makes negative, over the free variables."""
+        A, b, pi = mesp.A[self._rows], mesp.b[self._rows], self._pi
+        # Products that underflow have no relative accuracy, and could turn the term's sign.
+        rounding = EPS * (len(pi) + mesp.s) * float(pi @ (np.abs(b) + np.abs(A).sum(axis=1))) + 1e-300
+        return float(pi @ (b - A[:, state == IN].sum(axis=1))) + rounding, -pi @ A[:, state == FREE]
+
+
+class Refutation(Priced):
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        constant, scores = self.prices(mesp, state)
+        return uniform(-np.inf if constant + best_sum(scores, mesp.left(state)) < 0 else np.inf)
+
+
+class Propagation(Evidence):
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        if (implied := propagated(mesp, state)) is None:
+            return uniform(-np.inf)
+        ruled = implied[state == FREE]
+        return lambda place, side: -np.inf if place >= 0 and ruled[place] == 1 - side else np.inf
 
 
 def propagated(mesp: Reduction, state: Array) -> Array | None:
     """The state with all that single rows imply, or None if they cannot be met."""
     state = state.copy()
     while True:
-        free, left = np.flatnonzero(state == FREE), mesp.s - int((state == IN).sum())
+        free, left = np.flatnonzero(state == FREE), mesp.left(state)
         if not 0 <= left <= len(free):
             return None
         rows, edge = mesp.A[:, free], np.full((len(mesp.b), 1), np.inf)

@@ -3,7 +3,13 @@
 import numpy as np
 
 from mespmodels.proofs.checker.data import IN, OUT, Array, Rejected, pivoted_logdet
-from mespmodels.proofs.checker.nodes import Reduction
+from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, uniform
+
+
+class Singular(Evidence):
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        require_singular(mesp, state)
+        return uniform(-np.inf)
 
 
 def require_singular(mesp: Reduction, state: Array) -> None:

@@ -4,75 +4,76 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import FREE, IN, OUT, Array, Rejected, Step
-from mespmodels.proofs.checker.factorization import factorization
-from mespmodels.proofs.checker.hadamard import hadamard
-from mespmodels.proofs.checker.nodes import Reduction, best_sum
-from mespmodels.proofs.checker.pivot import replay
-from mespmodels.proofs.checker.rows import prices, propagated
-from mespmodels.proofs.checker.singular import require_singular
-from mespmodels.proofs.checker.window import window_bound
+from mespmodels.proofs.checker.data import FREE, IN, OUT, Array
+from mespmodels.proofs.checker.factorization import Factorization
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.hadamard import Hadamard
+from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, Size, uniform
+from mespmodels.proofs.checker.pivot import Pivot
+from mespmodels.proofs.checker.rows import Propagation, Refutation
+from mespmodels.proofs.checker.singular import Singular
+from mespmodels.proofs.checker.window import Window
 
 
-def check_step(mesp: Reduction, state: Array, step: Step) -> Iterator[Array]:
-    """Check one step, and yield the nodes that it leaves open."""
-    left, free = mesp.s - int((state == IN).sum()), np.flatnonzero(state == FREE)
-    if not 0 < left < len(free):
-        if left in (0, len(free)):
-            mesp.leaf(state == IN if left == 0 else state != OUT)
-        return
-    kind = step.get("kind")
-    if kind == "pivot":
-        return replay(mesp, state, bool(step["complement"]))
-    if kind == "singular":
-        return require_singular(mesp, state)
-    bound = _bounds(mesp, state, left, kind, step)
-    if bound(-1, OUT) <= mesp.limit:
-        return
-    if "fixed" not in step:
-        both = (max(bound(place, OUT), bound(place, IN)) for place in range(len(free)))
-        return mesp.require(-np.inf if any(b <= mesp.limit for b in both) else bound(-1, OUT), "a closed node")
-    state, place_of = state.copy(), {variable: place for place, variable in enumerate(free.tolist())}
-    for variable, side in step["fixed"]:
-        side = {OUT: OUT, IN: IN}[side] ^ mesp.flipped
-        mesp.require(bound(place_of[variable], 1 - side), f"the other value of variable {variable}")
-        state[variable] = side
-    if step["branch"] < 0:
-        yield state
-        return
-    if state[step["branch"]] != FREE:
-        raise Rejected("a step branches on a fixed variable")
-    for side in (OUT, IN):
-        if not bound(place_of[step["branch"]], side) <= mesp.limit:
-            yield np.where(np.arange(len(state)) == step["branch"], side, state).astype(np.int8)
+class Variances(Evidence):
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        return mesp.bounds(mesp.variances(state), state)
 
 
-def _bounds(mesp: Reduction, state: Array, left: int, kind: str | None, step: Step) -> Callable[[int, int], float]:
-    """A function from (place among the free variables, or -1; side) to a bound on that part of the node."""
-    if kind is None:
-        return lambda place, side: np.inf
-    if kind == "window":
-        # Its own figure only says whether it is worth checking: one above the limit closes nothing.
-        whole = window_bound(mesp, state, step) if float(step["bound"]) <= mesp.limit else np.inf
-        return lambda place, side: whole
-    if kind == "propagation":
-        implied = propagated(mesp, state)
-        if implied is None:
-            return lambda place, side: -np.inf
-        ruled = implied[state == FREE]
-        return lambda place, side: -np.inf if place >= 0 and ruled[place] == 1 - side else np.inf
-    if kind == "variances":
-        majorant = mesp.variances(state)
-    elif kind == "refutation":
-        constant, scores = prices(mesp, state, step)
-        refuted = constant + best_sum(scores, left) < 0
-        return lambda place, side: -np.inf if refuted else np.inf
-    else:
-        build = {"hadamard": hadamard, "factorization": factorization}[kind]
-        majorant = build(mesp.node(state, mesp.padding), step, *prices(mesp, state, step))
+KINDS: dict[str, Callable[[Fields, Size], Evidence]] = {
+    "hadamard": Hadamard,
+    "window": Window,
+    "factorization": Factorization,
+    "variances": Variances,
+    "pivot": Pivot,
+    "propagation": Propagation,
+    "refutation": Refutation,
+    "singular": Singular,
+}
 
-    def bound(place: int, side: int) -> float:
-        plain = majorant.bound(left, place, side)
-        return plain if place < 0 or plain <= mesp.limit else min(plain, majorant.probe(place, side))
 
-    return bound
+class Step:
+    """A parsed line. Its state and sides are in the terms of the reduction, which may be the file's reversed."""
+
+    def __init__(self, line: Fields, mesp: Reduction) -> None:
+        n, node = len(mesp.C), line.text("node")
+        if len(node) != n or not set(node) <= set("01."):
+            raise line.wrong("node", f"{n} characters, each 0, 1 or a point")
+        symbols = np.frombuffer(node.encode(), np.uint8)
+        self.state = mesp.own(np.where(symbols == ord("."), FREE, symbols == ord("1"))).astype(np.int8)
+        size = Size(node.count("."), len(mesp.b))
+        self.evidence = KINDS[line.text("kind", KINDS)](line, size) if "kind" in line else None
+        self.closes, self.branch = "fixed" not in line, -1
+        self.fixed: list[tuple[int, int]] = []
+        if not self.closes:
+            pairs, self.branch = line.rows("fixed", "variable", "value"), line.integer("branch", -1, n - 1)
+            variables = pairs.indices("variable", n, distinct=True).tolist()
+            self.fixed = list(zip(variables, mesp.own(pairs.indices("value", 2)).tolist(), strict=True))
+            if (self.state[variables] != FREE).any():
+                raise line.wrong("fixed", "of free variables")
+            if self.branch >= 0 and (self.state[self.branch] != FREE or self.branch in variables):
+                raise line.wrong("branch", "a variable that stays free")
+
+    def check(self, mesp: Reduction) -> Iterator[Array]:
+        """Yield the nodes that the step leaves open."""
+        state, left, free = self.state.copy(), mesp.left(self.state), np.flatnonzero(self.state == FREE)
+        if not 0 < left < len(free):
+            if left in (0, len(free)):
+                mesp.leaf(state == IN if left == 0 else state != OUT)
+            return
+        bound = uniform(np.inf) if self.evidence is None else self.evidence.bounds(mesp, self.state)
+        if bound(-1, OUT) <= mesp.limit:
+            return
+        if self.closes:
+            both = (bound(place, OUT) <= mesp.limit and bound(place, IN) <= mesp.limit for place in range(len(free)))
+            return mesp.require(-np.inf if any(both) else bound(-1, OUT), "a closed node")
+        place_of = {variable: place for place, variable in enumerate(free.tolist())}
+        for variable, side in self.fixed:
+            mesp.require(bound(place_of[variable], 1 - side), f"the other value of variable {variable}")
+            state[variable] = side
+        if self.branch < 0:
+            yield state
+            return
+        for side in (OUT, IN):
+            if not bound(place_of[self.branch], side) <= mesp.limit:
+                yield np.where(np.arange(len(state)) == self.branch, side, state).astype(np.int8)

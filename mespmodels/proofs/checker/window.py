@@ -7,29 +7,43 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, IN, Array, Rejected, Step
-from mespmodels.proofs.checker.hadamard import whiten
-from mespmodels.proofs.checker.nodes import Node, Reduction
+from mespmodels.proofs.checker.data import EPS, IN, Array, Rejected
+from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.hadamard import Scales, whiten
+from mespmodels.proofs.checker.nodes import Bounds, Evidence, Node, Reduction, Size, uniform
 
 BATCH_ENTRIES = 2_000_000
 WIDEST_TABLE, WIDEST, NO_DROP = 26, 62, 63
 
 
+class Window(Evidence):
+    def __init__(self, line: Fields, size: Size) -> None:
+        self.scales, self.rows = Scales(line, size), line.indices("rows", size.rows)
+        self.order = line.indices("order", size.free, size.free, distinct=True)
+        self.stages = [
+            (stage.hints("prices", 1 + len(self.rows)), stage.indices("drops", NO_DROP + 1, size.free).tolist())
+            for stage in line.objects("stages")
+        ]
+        self._bound = line.spelled("bound")
+
+    def bounds(self, mesp: Reduction, state: Array) -> Bounds:
+        # Its own figure only says whether it is worth checking: one above the limit closes nothing.
+        return uniform(window_bound(mesp, state, self) if self._bound <= mesp.limit else np.inf)
+
+
 class _Columns:
     """A subset is worth at most `constant` plus its columns' `logs` plus half their ldet in `gram`."""
 
-    def __init__(self, node: Node, step: Step) -> None:
-        self.order, self.left, m = np.array(step["order"], dtype=int), node.left, len(node.S)
-        whitened = whiten(node, step)
-        if whitened is None or sorted(self.order.tolist()) != list(range(m)):
+    def __init__(self, node: Node, step: Window) -> None:
+        self.order, self.left, m = step.order, node.left, len(node.S)
+        if (whitened := whiten(node, step.scales)) is None:
             raise Rejected("a window step has no usable columns")
         picked = np.column_stack([m + self.order, self.order]).ravel()
         units = whitened.units[:, picked]
         self.gram = units.T @ units + (whitened.noise + EPS * m * (m + 2)) * np.eye(2 * m)
         self.logs = np.log(whitened.lengths[picked]).reshape(m, 2)
         self.constant = whitened.constant + m * whitened.noise / 2
-        numbers = np.array(step["rows"], dtype=int)
-        self.rows, self.room = node.rows[numbers][:, self.order], node.room[numbers]
+        self.rows, self.room = node.rows[step.rows][:, self.order], node.room[step.rows]
         # Against its cheapest subset, every choice uses up a row's room or leaves it alone.
         above = self.rows - np.sort(self.rows, axis=1)[:, [self.left - 1]]
         self.uses = np.stack([np.maximum(-above, 0), np.maximum(above, 0)], axis=2).transpose(1, 2, 0)
@@ -38,9 +52,9 @@ class _Columns:
         greedy = (self.uses[:, IN] > self.slack / 2).astype(float)
         self.conflicts = greedy @ greedy.T > 0
 
-    def priced(self, prices: list[float]) -> tuple[Array, float]:
+    def priced(self, prices: Array) -> tuple[Array, float]:
         """Each column's gain, and the constant, once the count and the rows have their prices."""
-        count, pi = prices[0] / 2, np.maximum(np.array(prices[1:], dtype=float), 0) / 2
+        count, pi = prices[0] / 2, np.maximum(prices[1:], 0) / 2
         gains = self.logs - np.outer(count + pi @ self.rows, [0, 1])
         size = abs(count) * len(gains) + pi @ (np.abs(self.rows).sum(axis=1) + np.abs(self.room))
         rounding = EPS * (len(gains) + len(pi)) * float(size + np.abs(self.logs).sum())
@@ -75,15 +89,19 @@ class _Columns:
 class _Stage:
     """`ahead[depth][state]` is the most that the steps from there can add. A table's states are its patterns."""
 
-    def __init__(self, columns: _Columns, stage: Step, guide: "_Stage | None", limit: float) -> None:
+    def __init__(
+        self, columns: _Columns, prices: Array, drops: list[int], guide: "_Stage | None", limit: float
+    ) -> None:
         m = len(columns.logs)
-        self.gains, self.constant = columns.priced(stage["prices"])
-        self.drops = [int(drop) for drop in stage["drops"]]
+        self.gains, self.constant = columns.priced(prices)
+        self.drops = drops
         self.windows: list[list[int]] = [[]]
-        for depth, drop in zip(range(m), self.drops, strict=True):
+        for depth, drop in enumerate(drops):
             self.windows.append([depth, *self.windows[-1]])
             if drop != NO_DROP:
-                del self.windows[-1][range(WIDEST + 1).index(drop)]
+                if drop >= len(self.windows[-1]):
+                    raise Rejected("a window forgets a place that it does not have")
+                del self.windows[-1][drop]
         if max(map(len, self.windows)) > (WIDEST_TABLE if guide is None else WIDEST):
             raise Rejected("a window is too wide to check")
         self.children: list[Array] = []
@@ -123,12 +141,12 @@ class _Stage:
         return terms
 
 
-def window_bound(mesp: Reduction, state: Array, step: Step) -> float:
+def window_bound(mesp: Reduction, state: Array, step: Window) -> float:
     """A bound on those of the node's subsets that lie above the limit."""
     node, stage = mesp.node(state, mesp.padding), None
     columns = _Columns(node, step)
-    for description in step["stages"]:
-        stage = _Stage(columns, description, stage, mesp.limit)
+    for prices, drops in step.stages:
+        stage = _Stage(columns, prices, drops, stage, mesp.limit)
         if (bound := stage.constant + float(stage.ahead[0][0])) <= mesp.limit:
             return bound
     if stage is None:
