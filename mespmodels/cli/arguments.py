@@ -34,6 +34,13 @@ def sizes(text: str) -> int | list[int] | range:
     )
 
 
+def ranges(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"give a number, or one for each axis such as 800,300, not {text!r}") from None
+
+
 def byte_size(text: str) -> float | str:
     """A number of bytes, or a text with a unit for `solve` to read."""
     try:
@@ -43,7 +50,7 @@ def byte_size(text: str) -> float | str:
 
 
 _LIST: dict[str, Any] = {"type": names, "action": "extend", "default": []}
-_KINDS = ("covariance", "pairs", "observations", "sites", "design")
+_KINDS = ("covariance", "pairs", "observations", "sites", "distances", "design")
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 
 
@@ -58,6 +65,8 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--as", dest="kind", choices=_KINDS, help="what FILE holds")
     add("--variable", metavar="NAME", help="which array, R object, or variable of NetCDF or HDF5")
     add("--sheet", metavar="NAME", help="which sheet of a workbook")
+    add("--layer", metavar="NAME", help="which layer of a GeoPackage")
+    add("--select", **_LIST, metavar="NAME=VALUE", help="one level, member or other position on an axis of a grid")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
@@ -77,11 +86,17 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--pairwise", **_SWITCH, help="estimate each pair from the rows it has; may need --repair")
     add("--shrink", **_SWITCH, help="Ledoit-Wolf shrinkage, for few rows")
     add = command.add_argument_group("sites").add_argument
-    add("--kernel", choices=["exponential", "gaussian", "matern32", "matern52"], help="default: exponential")
-    add("--range", type=float, metavar="R", help="in the units of the coordinates; km for latitude and longitude")
+    add(
+        "--kernel",
+        choices=["exponential", "gaussian", "matern32", "matern52", "spherical"],
+        help="default: exponential",
+    )
+    add("--range", type=ranges, metavar="R[,RY]", help="in the units of the coordinates; km for latitude and longitude")
+    add("--angle", type=float, metavar="DEGREES", help="of the first of two ranges, anticlockwise from east")
     add("--sill", type=float, metavar="V", help="the field's variance; default 1")
     add("--nugget", type=float, metavar="V", help="the variance of measurement noise; default 0")
     add("--geographic", action=BooleanOptionalAction, help="whether coordinates are latitude and longitude")
+    add("--crs", metavar="CODE", help="the reference system, such as EPSG:32633, if FILE does not say")
     add("--sites", metavar="FILE", help="coordinates, by label, for a matrix or observations")
     add("--site-columns", **_LIST, metavar="X,Y", help="the coordinates in that file, if its headings do not say")
 

@@ -1,10 +1,10 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from mespmodels.formulations.core.arrays import Matrix
+from mespmodels.formulations.core.arrays import Matrix, Vector
 from mespmodels.io.source import Source
 from mespmodels.problems.sites import Kernel
 
@@ -18,10 +18,16 @@ class Options:
 
     Attributes
     ----------
-    kind : {"covariance", "pairs", "observations", "sites", "design"}
+    kind : {"covariance", "pairs", "observations", "sites", "distances", "design"}
         What the file holds; the flag is --as.
     variable, sheet : str
         Which array, R object or NetCDF variable, and which sheet of a workbook.
+    select : list of "NAME=VALUE", or dict
+        One level, member or other position along each of these axes of a grid.
+    layer : str
+        Which layer of a GeoPackage, or which shapefile of an archive.
+    crs : str or int
+        The coordinates' reference system, where the file does not say: whatever pyproj takes, such as "EPSG:32633".
     encoding, delimiter, decimal, header, skip
         How a table is written, and how many lines to pass over at its top.
     na : list
@@ -37,7 +43,7 @@ class Options:
         As for `estimate`.
     repair : bool
         Apply `nearest_psd`.
-    kernel, range, sill, nugget, geographic
+    kernel, range, angle, sill, nugget, geographic
         As for `Kernel`.
     sites, site_columns
         A file of coordinates for the variables of a matrix or of observations, and its columns of coordinates.
@@ -68,7 +74,7 @@ class Options:
     standardize: bool = False
     repair: bool = False
     kernel: str | None = None
-    range: float | None = None
+    range: float | Sequence[float] | None = None
     sill: float | None = None
     nugget: float | None = None
     geographic: bool | None = None
@@ -78,6 +84,10 @@ class Options:
     sites: Source | None = None
     site_columns: Sequence[str] = ()
     unplaced: Sequence[str] = ()
+    angle: float | None = None
+    select: Sequence[str] | Mapping[str, object] = ()
+    layer: str | None = None
+    crs: str | int | None = None
 
 
 @dataclass
@@ -117,6 +127,12 @@ class Dataset:
     blank : tuple of int
         Variables of which the file says nothing. They hold their places with zero variance, so that every index
         is the file's own.
+    crs : str or None
+        The reference system that the file or the option `crs` gives, as pyproj takes it.
+    xy : array or None
+        The coordinates in that system, with easting or longitude first.
+    columns : dict of str to array
+        For a list of sites, its other columns of numbers.
 
     Examples
     --------
@@ -136,6 +152,9 @@ class Dataset:
     geographic: bool = False
     gridded: bool = False
     blank: tuple[int, ...] = ()
+    crs: str | None = field(default=None, repr=False)
+    xy: Matrix | None = field(default=None, repr=False)
+    columns: Mapping[str, Vector] = field(default_factory=dict, repr=False)
 
     def to_frame(self) -> "pd.DataFrame":
         """The values with their labels, as problems take them.

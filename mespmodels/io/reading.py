@@ -16,7 +16,18 @@ from mespmodels.io import formats, repair, source
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.formats import typed
 from mespmodels.io.formats.stored import Content, Field
-from mespmodels.io.kinds import ambiguity, covariances, designs, matrices, observations, packages, pairs, repeats, sites
+from mespmodels.io.kinds import (
+    ambiguity,
+    covariances,
+    designs,
+    distances,
+    matrices,
+    observations,
+    packages,
+    pairs,
+    repeats,
+    sites,
+)
 from mespmodels.io.kinds.fields import from_field
 from mespmodels.io.source import Source
 from mespmodels.io.table import Table, from_array
@@ -27,12 +38,13 @@ from mespmodels.text import counted, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = ("covariance", "pairs", "observations", "sites", "design")
+KINDS = ("covariance", "pairs", "observations", "sites", "distances", "design")
 _FLAGS_OF = {
     "observations": ("transpose", "long", "pairwise", "shrink", "repeats"),
-    "sites": ("kernel", "range", "sill", "nugget"),
+    "sites": ("kernel", "range", "angle", "sill", "nugget"),
 }
 _LISTS = ("na", "columns", "drop", "long", "keep", "site_columns", "unplaced")
+_SHARES_FLAGS = {"distances": "sites"}
 
 
 @contextmanager
@@ -156,13 +168,13 @@ def _checked(given: dict[str, Any]) -> Options:
         raise InputError("--site-columns names columns of the file given to --sites. Give that too.")
     for kind, flags in _FLAGS_OF.items():
         for flag in flags:
-            if getattr(options, flag) not in (None, (), []) and getattr(options, flag) is not False:
-                if options.kind not in (None, kind):
+            if np.size(value := vars(options)[flag]) and value is not None and value is not False:
+                if options.kind and _SHARES_FLAGS.get(options.kind, options.kind) != kind:
                     raise InputError(
                         f"--{flag} applies to {kind}, but the file is to be read as {options.kind}. "
                         "Drop one of the two."
                     )
-                options = replace(options, kind=kind)
+                options = replace(options, kind=options.kind or kind)
     if options.sites is not None and options.kind in ("sites", "design"):
         raise InputError(f"--sites places a matrix or observations, but the file is read as {options.kind}. Drop it.")
     return options
@@ -195,6 +207,9 @@ def as_table(content: Content, options: Options) -> Table:
 def _interpret(content: Content, options: Options, remarks: Remarks) -> Dataset:
     if isinstance(content, Field):
         return from_field(content, options, remarks)
+    if options.kind == "distances":
+        table = content if isinstance(content, Table) else as_table(content, options)
+        return distances.from_table(table, options, remarks)
     if options.kind in (None, "covariance", "pairs") and (dataset := _as_matrix(content, options, remarks)):
         return dataset
     table = as_table(content, options)

@@ -1,5 +1,6 @@
 """Covariances from coordinates and a kernel."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,10 @@ KERNELS: dict[str, Callable[[Matrix], Matrix]] = {
     "gaussian": lambda h: np.exp(-h * h),
     "matern32": lambda h: (1 + 3**0.5 * h) * np.exp(-(3**0.5) * h),
     "matern52": lambda h: (1 + 5**0.5 * h + 5 / 3 * h * h) * np.exp(-(5**0.5) * h),
+    "spherical": lambda h: np.maximum(1 - h, 0) ** 2 * (1 + h / 2),
 }
+_VALID_ON_ARCS = ("exponential", "spherical")
+_NEGLIGIBLE = 1e-3  # a correlation r changes a log-determinant by r^2, and the default gap is 1e-6
 
 
 def on_sphere(latitude_longitude: Matrix) -> Matrix:
@@ -48,26 +52,30 @@ class Kernel:
     """The covariance sill * correlation(distance / range), plus the nugget on the diagonal.
 
     With `geographic`, coordinates are latitude and longitude and distances are in kilometres: along the
-    surface for the exponential kernel, and straight through for the others, which are indefinite on arcs.
+    surface for the exponential and spherical kernels, and straight through for the others, which are indefinite
+    on arcs.
 
     Parameters
     ----------
-    name : {"exponential", "gaussian", "matern32", "matern52"}
-        With h = distance / range, the correlation is exp(-h), exp(-h^2), (1 + sqrt(3) h) exp(-sqrt(3) h) or
-        (1 + sqrt(5) h + 5 h^2 / 3) exp(-sqrt(5) h).
-    range : float
-        In the units of the coordinates.
+    name : {"exponential", "gaussian", "matern32", "matern52", "spherical"}
+        With h = distance / range, the correlation is exp(-h), exp(-h^2), (1 + sqrt(3) h) exp(-sqrt(3) h),
+        (1 + sqrt(5) h + 5 h^2 / 3) exp(-sqrt(5) h), or 1 - 3 h / 2 + h^3 / 2 up to h = 1 and then 0.
+    range : float or sequence of float
+        In the units of the coordinates. Planar coordinates may have one for each axis.
     sill : float
         The variance of the field.
     nugget : float
         The variance of the noise in a measurement.
     geographic : bool
         Whether coordinates are degrees.
+    angle : float
+        How many degrees the axis of the first range is turned anticlockwise from east.
 
     Raises
     ------
     InputError
-        If the name is unknown, the range or sill is not positive, or the nugget is negative.
+        If the name is unknown, the range or sill is not positive, the nugget is negative, or ranges by direction
+        are given for degrees.
 
     Examples
     --------
@@ -76,19 +84,40 @@ class Kernel:
     """
 
     name: str
-    range: float
+    range: float | tuple[float, ...]
     sill: float = 1.0
     nugget: float = 0.0
     geographic: bool = False
+    angle: float = 0.0
 
     def __post_init__(self) -> None:
         if self.name not in KERNELS:
             raise unknown("kernel", self.name, KERNELS)
-        if not (0 < self.range < np.inf and 0 < self.sill < np.inf and 0 <= self.nugget < np.inf):
+        ranges = real_array(np.ravel(self.range), "The range").tolist()
+        object.__setattr__(self, "range", ranges[0] if len(ranges) == 1 else tuple(ranges))
+        if not (min(ranges, default=0) > 0 and 0 < self.sill < np.inf and 0 <= self.nugget < np.inf):
             raise InputError(
                 f"The range and sill must be positive and the nugget at least 0, not {self.range}, {self.sill} "
                 f"and {self.nugget}."
             )
+        if not np.isfinite(self.angle) or (self.angle and len(ranges) == 1):
+            raise InputError(f"The angle {self.angle} must be finite, and needs two ranges to turn: --range RX,RY.")
+        if self.geographic and len(ranges) > 1:
+            raise InputError("Ranges by direction need planar coordinates. Project the sites, or give one range.")
+
+    def __str__(self) -> str:
+        ranges = ",".join(f"{each:g}" for each in np.ravel(self.range))
+        turned = f" at {self.angle:g} degrees" if self.angle else ""
+        return f"{self.name} kernel, range {ranges}{turned}, sill {self.sill:g}, nugget {self.nugget:g}"
+
+    @property
+    def _reach(self) -> float:
+        """The range between embedded points."""
+        return self.range[0] if isinstance(self.range, tuple) else self.range
+
+    @property
+    def _on_arcs(self) -> bool:
+        return self.geographic and self.name in _VALID_ON_ARCS
 
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         """The covariances between two sets of places, without the nugget.
@@ -125,7 +154,16 @@ class Kernel:
         array
             A row for each place.
         """
-        return on_sphere(coordinates) if self.geographic else coordinates
+        axes = np.shape(coordinates)[1]
+        if self.name == "spherical" and axes > 3:
+            raise InputError(f"The spherical kernel is no covariance in {axes} dimensions. Choose another kernel.")
+        if not isinstance(self.range, tuple):
+            return on_sphere(coordinates) if self.geographic else coordinates
+        if len(self.range) != axes:
+            raise InputError(f"There are {len(self.range)} ranges for {axes} coordinates. Give one, or one for each.")
+        turn, angle = np.eye(axes), np.radians(self.angle)
+        turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        return coordinates @ (turn * self._reach / np.array(self.range))
 
     def at_distances(self, distances: Matrix) -> Matrix:
         """The covariances at some distances between embedded points, without the nugget.
@@ -143,20 +181,21 @@ class Kernel:
         step = max(1, 2**15 // max(distances.shape[1], 1))  # rows that stay in the cache
         for first in range(0, len(distances), step):
             rows = distances[first : first + step]
-            if self.geographic and self.name == "exponential":
+            if self._on_arcs:
                 rows[:] = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(rows / (2 * EARTH_RADIUS_KM), 1))
-            rows /= self.range
+            rows /= self._reach
             np.multiply(KERNELS[self.name](rows), self.sill, out=rows)
         return distances
 
     @property
     def entry_error(self) -> float:
         """A bound on the rounding error of a covariance, as a share of the sill."""
-        if not (self.geographic and self.name == "exponential"):
+        if not self._on_arcs:
             return 16 * EPS  # no correlation here moves by more than the relative error of its distance
         # An arc is ill-conditioned only near the antipode, where the correlation is least.
-        half_turn = np.pi * EARTH_RADIUS_KM / self.range
-        return 32 * EPS + 2 * EPS**0.5 * half_turn * float(np.exp(-half_turn))
+        half_turn = np.pi * EARTH_RADIUS_KM / self._reach
+        slope = float(np.exp(-half_turn)) if self.name == "exponential" else 1.5 * (half_turn < 2)
+        return 32 * EPS + 2 * EPS**0.5 * half_turn * slope
 
     def covariance(self, coordinates: Any) -> Matrix:
         """The covariance matrix of measurements at some sites.
@@ -185,6 +224,35 @@ class Kernel:
         points = points.reshape(len(points), -1)
         if len(points) > LARGEST_ORDER:
             raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
+        if doubt := doubt_about_range(self, points):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         C = self.between(points, points)
         C.flat[:: len(C) + 1] += self.nugget
         return C
+
+
+def doubt_about_range(kernel: Kernel, coordinates: Matrix) -> str | None:
+    """A warning, if the range is so far from the scale of the sites that its units are probably others."""
+    from scipy.spatial import KDTree
+
+    if len(points := kernel.embedded(coordinates)) < 3:
+        return None
+    # Several sites may share a place, so the nearest neighbour is the first that does not.
+    near = KDTree(points, balanced_tree=False).query(points[:: len(points) // 1000 + 1], min(len(points), 8))[0]
+    return doubt_about_scale(kernel, near, float(np.ptp(points, axis=0).max()))
+
+
+def doubt_about_scale(kernel: Kernel, distances: Matrix, extent: float) -> str | None:
+    """From the distances of each of some sites to its neighbours."""
+    spacing = float(np.median(distances.min(axis=1, where=distances > 0, initial=np.inf)))
+    if np.isinf(spacing):
+        return None
+    units = "It is in km." if kernel.geographic else "It is in the units of the coordinates: are those metres, or km?"
+    if kernel.at_distances(np.array([[spacing]])).item() < _NEGLIGIBLE * kernel.sill:
+        return (
+            f"The range {kernel._reach:g} does not reach from a site to the next, usually {spacing:,.6g} away, so "
+            f"sites are uncorrelated and subsets tie. {units}"
+        )
+    if kernel._reach > 100 * extent:
+        return f"The range {kernel._reach:g} is far beyond the extent of the sites, {extent:,.6g}. {units}"
+    return None

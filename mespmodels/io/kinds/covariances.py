@@ -41,7 +41,7 @@ def from_square(M: Matrix, labels: Sequence[str] | None, options: Options, remar
     if options.kind is None and M.any() and not np.diagonal(M).any():
         raise InputError(
             "Its diagonal is zero, so it holds distances or a graph, and not covariances. "
-            "Give the sites' coordinates with --kernel and --range, or the observations."
+            "For distances, give --as distances and --range."
         )
     summary = f"a covariance matrix, {len(M)} x {len(M)}{'' if labels is None else ', with labels'}"
     return Dataset("covariance", M, labels, summary, blank=tuple(blank.tolist()))

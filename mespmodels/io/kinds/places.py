@@ -135,7 +135,7 @@ def _doubt_degrees(
     extent, whole = np.ptp(pair, axis=0), all(column.is_whole for column in columns[:2])
     # A plot or a model has its origin among its sites, and a range no longer than itself.
     remote = not whole and bool((np.abs(pair.mean(axis=0)) > (2 if known else 1.2) * extent.max()).any())
-    reach = (options.range or 0) / max(extent.max(), 1e-300)
+    reach = np.max(0 if options.range is None else options.range) / max(extent.max(), 1e-300)
     worldwide = extent.max() > 90 and bool((pair < 0).any())
     titles = " and ".join(map(table.title, columns[:2]))
     if (remote and (reach > 5 or options.range is None)) if known else (remote or worldwide or reach > 2):

@@ -14,14 +14,12 @@ from mespmodels.io.roles import coordinates, headings, labels
 from mespmodels.io.table import Column, Table
 from mespmodels.problems.checks import LARGEST_ORDER
 from mespmodels.problems.labels import Labels
-from mespmodels.problems.sites import Kernel, is_placed
+from mespmodels.problems.sites import Kernel, doubt_about_range, is_placed
 from mespmodels.text import counted, listed
 
 
 def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
-    require_range(options)
-    if len(table.lines) > LARGEST_ORDER:
-        raise InputError(f"There are {len(table.lines):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
+    kernel_of(options, geographic=False)
     assigned = roles.assign(table, rows_are_stations=True)
     # --drop takes columns, and the labels of sites.
     texts = {cell for column in labels.candidates(table, assigned) for cell in column.text}
@@ -49,17 +47,19 @@ def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
     return replace(dataset, labels=selection.names(names, len(table.lines), kept))
 
 
-def require_range(options: Options) -> float:
+def kernel_of(options: Options, *, geographic: bool) -> Kernel:
     if options.range is None:
         raise InputError(
             "Sites need --range: the distance at which the exponential kernel's correlation falls to 0.37."
         )
-    return options.range
+    sill, ranges = 1.0 if options.sill is None else options.sill, tuple(np.ravel(options.range))
+    return Kernel(
+        options.kernel or "exponential", ranges, sill, options.nugget or 0.0, geographic, options.angle or 0.0
+    )
 
 
 def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, remarks: Remarks) -> Dataset:
-    sill = 1.0 if options.sill is None else options.sill
-    kernel = Kernel(options.kernel or "exponential", require_range(options), sill, options.nugget or 0.0, geographic)
+    kernel = kernel_of(options, geographic=geographic)
     placed = is_placed(points)
     if not placed.any():
         raise InputError("No site with coordinates is left. Check --columns and --drop.")
@@ -68,12 +68,15 @@ def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, 
             "Some sites share their coordinates, so at most one of each can be chosen. --nugget tells them apart."
         )
     _warn_of_placeholders(points[placed], remarks)
-    C = kernel.covariance(np.where(placed[:, None], points, points[placed][0]))
+    remarks.warnings += filter(None, [doubt_about_range(kernel, points[placed])])
+    if len(points) > LARGEST_ORDER:
+        raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
+    stand_ins = np.where(placed[:, None], points, points[placed][0])
+    C = kernel.between(stand_ins, stand_ins)
+    C.flat[:: len(C) + 1] += kernel.nugget
     C[~placed] = C[:, ~placed] = 0
-    summary = (
-        f"{counted(len(points), 'site')} at {where} ({'degrees; range in km' if geographic else 'planar'}); "
-        f"{kernel.name} kernel, range {kernel.range:g}, sill {kernel.sill:g}, nugget {kernel.nugget:g}"
-    )
+    units = "degrees; range in km" if geographic else "planar"
+    summary = f"{counted(len(points), 'site')} at {where} ({units}); {kernel}"
     blank = tuple(np.flatnonzero(~placed).tolist())
     return Dataset("sites", C, None, summary, coordinates=points, kernel=kernel, geographic=geographic, blank=blank)
 
