@@ -2,20 +2,23 @@
 
 import errno
 import os
+import shutil
 import sys
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeAlias
 
 from mespmodels.formulations.core.errors import InputError
+
+FileName: TypeAlias = str | os.PathLike[str]
 
 RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5)
 
 
-def writable(path: str | os.PathLike[str], what: str) -> Path:
+def writable(path: FileName, what: str) -> Path:
     """The path, checked before any work is spent on what will go there."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The {what} takes the name of a file, not {path!r}.")
@@ -50,6 +53,20 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def save(path: FileName, content: bytes) -> None:
+    """Replace a user's file whole or not at all. A link is followed, and a pipe or a device is written to."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        Path(path).write_bytes(content)
+        return
+    target = Path(os.path.realpath(path))
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+    with replacing(target) as stream:
+        with suppress(OSError):
+            shutil.copymode(target, stream.name)
+        stream.write(content)
 
 
 def _sync(descriptor: int) -> None:

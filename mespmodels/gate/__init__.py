@@ -3,7 +3,7 @@
 Each is copied at once, with its labels, its missing entries and its precision. `Labels` then aligns it.
 """
 
-from mespmodels.gate.containers import Data, Frame, Given, as_pandas, is_frame, items, like, numbers
+from mespmodels.gate.containers import Data, Frame, Given, Series, as_pandas, is_frame, items, like, numbers
 from mespmodels.gate.labels import Labels, Names, square
 from mespmodels.gate.places import places
 
@@ -13,6 +13,7 @@ __all__ = [
     "Given",
     "Labels",
     "Names",
+    "Series",
     "as_pandas",
     "is_frame",
     "items",

@@ -17,6 +17,7 @@ from mespmodels.text import listed
 
 Data: TypeAlias = Any  # whatever a user passed, before the gate has looked at it
 Frame: TypeAlias = Any  # pandas.DataFrame, which ships no types and is imported on first use
+Series: TypeAlias = Any  # pandas.Series
 Axis: TypeAlias = tuple[Hashable, ...] | None
 
 MOST_DENSE_ENTRIES = 400_000_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.gate.containers import Axis, Data, Given, index_of, is_frame, items, numbers
+from mespmodels.gate.containers import Axis, Data, Given, Series, index_of, is_frame, items, numbers
 from mespmodels.text import listed
 
 Names: TypeAlias = Hashable | Iterable[Hashable]  # labels or indices in any container, or one of them bare
@@ -81,6 +81,11 @@ class Labels(tuple[Hashable, ...]):
     @property
     def positional(self) -> bool:
         return self == tuple(range(len(self)))
+
+    def series(self, values: Vector, name: str) -> Series:
+        import pandas as pd
+
+        return pd.Series(values, list(self), name=name, copy=True)
 
     def from_text(self, written: Iterable[str]) -> list[Hashable]:
         """What was typed or read, as labels where they match and otherwise, if digits, as indices."""

@@ -1,0 +1,75 @@
+"""What can be said of the answer to any problem. A kind of problem says more in a subclass."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from mespmodels.gate import Frame
+from mespmodels.problems.runs import unused_name
+from mespmodels.results.record import Record
+
+Table: TypeAlias = list[tuple[object, ...]]  # a header, then the rows
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    record: Record
+
+    @property
+    def entropy(self) -> float | None:
+        return self.record.problem.entropy(self.record.value) if self.record.indices else None
+
+    @cached_property
+    def contributions(self) -> tuple[float, ...]:
+        problem, indices = self.record.problem, self.record.indices
+        if not indices:
+            return ()
+        return tuple(problem.instance.contributions(problem.to_variables(np.array(indices))).tolist())
+
+    @property
+    def is_experiment(self) -> bool:
+        """Whether the answer reads best as a run sheet."""
+        return False
+
+    @property
+    def factors(self) -> Frame | None:
+        """The settings that a run sheet shows for each candidate."""
+        return None
+
+    def sheet(self) -> Table:
+        runs, factors = Counter(self.record.indices), self.factors
+        names = [] if factors is None else list(factors.columns)
+        settings = [] if factors is None else [column.iloc[list(runs)].tolist() for _, column in factors.items()]
+        index, label, count = (unused_name(name, names) for name in ("index", "label", "count"))
+        rows = zip(runs, (self.record.problem.labels[i] for i in runs), *settings, runs.values(), strict=True)
+        return [(index, label, *names, count), *rows]
+
+    def table(self) -> Table:
+        if self.is_experiment:
+            return self.sheet()
+        rows = zip(self.record.indices, self.record.selected, self.contributions, strict=True)
+        return [("index", "label", "contribution"), *rows]
+
+    def figures(self) -> list[tuple[str, str]]:
+        """What is shown after the value, each with its name."""
+        return [] if self.entropy is None else [("entropy", f"{self.entropy:.6f} nats")]
+
+    def fields(self) -> dict[str, object]:
+        """What is added to the JSON."""
+        return {}
+
+    def caveats(self) -> list[str]:
+        """Sentences that follow the explanation."""
+        return []
+
+    def gap_in_words(self) -> str:
+        gap = self.record.gap
+        each = 100 * math.expm1(gap / (2 * self.record.problem.s))
+        return (
+            f"The best subset may be this one, and is at most {gap:.3g} better: a determinant up to "
+            f"{math.exp(gap):.4g} times as large, or {each:.2g}% in standard deviation for each variable chosen."
+        )
