@@ -199,14 +199,78 @@ def escaped(text):
         ("dose + dose^2", r"I\(dose\*\*2\)"),
         ("I(center(dose) * center(dose))", "twice"),
         (" ", "empty"),
-        ("(dose + depth + soil)**20", "too many products"),
+        ("(" + "+".join(f"I(dose + {k})" for k in range(20)) + ")**20", "too many products"),
+        ("dose + (dose - 20)**2", r"I\(\(a - 20\)\*\*2\)"),
+        ("dose + log(dose)^2", r"I\(log\(dose\)\*\*2\)"),
+        ("(dose:depth)**2", r"I\(\(dose\*depth\)\*\*2\)"),
+        ("dose*dose", r"I\(dose\*\*2\)"),
+        ("dose:depth:dose", r"I\(dose\*\*2\)"),
+        ("depth + 1/dose", r"I\(1/dose\)"),
+        ("(1 + dose):depth", "b \\+ a:b"),
+        ("-dose + depth", r"I\(-dose\)"),
+        ("dose:depth + dose:soil", r"Add \+ dose\."),
+        ("factor(dose)", r"C\(a\)"),
+        ("poly(dose, 2, raw=TRUE)", "Write True"),
+        ("bs(dose, df=4, knots=[15])", "ignored"),
+        ("(" * 2000 + "dose" + ")" * 2000, "too deeply"),
         ("I(dose + 9**(999*999*999))", "too large"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_formulas_that_would_be_misread_are_refused(formula, complaint, capsys):
     with pytest.raises(mm.InputError, match=complaint):
         model(formula)
     assert not capsys.readouterr().out
+
+
+# The columns of R 4.2's model.matrix, with the levels of soil as L and S.
+@pytest.mark.parametrize(
+    ("formula", "in_r"),
+    [
+        ("dose + depth %in% dose", "1 dose dose*depth"),
+        ("depth + dose %in% soil", "1 depth dose dose*L dose*S"),
+        ("soil / dose", "1 L S dose dose*L dose*S"),
+        ("(dose - 1) * depth", "dose depth dose*depth"),
+        ("(1 + dose) * depth", "1 dose depth dose*depth"),
+        ("0 + dose + 1", "1 dose"),
+        ("dose * depth - (depth + 1)", "dose dose*depth"),
+        ("dose - 0", "1 dose"),
+        ("(dose + depth + soil)^9 - soil:dose:depth", "1 dose depth L S dose*depth dose*L dose*S depth*L depth*S"),
+        ("depth:I(dose > 10)", "1 depth depth*(dose>10)"),
+        ("soil * soil", "1 L S"),
+    ],
+)
+def test_a_formula_gives_the_model_of_r(formula, in_r):
+    values = {**SOILS, "L": SOILS.soil == "loam", "S": SOILS.soil == "sand"}
+    right = np.column_stack([eval(column, values) * np.ones(18) for column in in_r.split()])
+    design = model(formula).design
+    assert design.shape[1] == right.shape[1] == np.linalg.matrix_rank(np.hstack([design, right]))
+
+
+@pytest.mark.parametrize("formula", ["dose * (dose + depth)", "dose - depth", "(dose * depth)**2"])
+def test_an_operator_that_does_less_than_it_seems_to_is_warned_of(formula):
+    with pytest.warns(RuntimeWarning, match=r"I\("):
+        model(formula)
+
+
+def test_splines_extend_to_runs_beyond_the_candidates():
+    x, beyond = np.linspace(0, 10, 9), np.array([-0.5, 5, 11])
+    problem = model("bs(x, knots=[7, 3])", pd.DataFrame({"x": x}), 4, done=pd.DataFrame({"x": beyond}))
+    at = np.append(x, beyond)
+    right = np.column_stack([np.vander(at, 4), np.maximum(at[:, None] - [3, 7], 0) ** 3])
+    assert np.linalg.matrix_rank(np.hstack([np.vstack([problem.design, problem.done]), right]), tol=1e-8) == 6
+
+
+def test_a_category_is_a_level_only_if_something_has_it():
+    every = SOILS.astype({"soil": "category"})
+    some = every.query("soil != 'clay'")
+    assert model("soil", some, 4).terms == ("Intercept", "soil[T.sand]")
+    assert len(model("soil", some, 4, done=every.iloc[:1]).terms) == 3
+    assert len(model("soil", some, 4, prior=np.eye(3)).terms) == 3
+    with pytest.raises(mm.InputError, match="only one level"):
+        model("soil + dose", every.query("soil == 'clay'"), 4)
+    with pytest.raises(mm.InputError, match="dates"):
+        model("day", SOILS.assign(day=pd.date_range("2020-01-01", periods=18)))
 
 
 def test_their_remedies_work():

@@ -6,6 +6,7 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from mespmodels import gate
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Indices, Matrix
 from mespmodels.formulations.core.counts import Counts
@@ -129,7 +130,7 @@ class DOptimal(Problem):
         Parameters
         ----------
         formula : str
-            The model in formulaic's notation, such as ``"a + b + a:b + I(a**2)"``, with an intercept unless it
+            The model in R's notation, such as ``"a + b + a:b + I(a**2)"``, with an intercept unless it
             says ``- 1``. It may call arithmetic and contrasts and nothing else, so it is safe to read from a file.
             ``quad(a, b)`` is the full quadratic model, and ``.`` stands for every column.
         frame : DataFrame
@@ -164,10 +165,11 @@ class DOptimal(Problem):
         """
         from mespmodels.problems.formula import Formula
 
-        model = Formula(formula, frame, functions or {})
-        rows = done
-        if is_frame(done) and not is_bare_sheet(done, frame.columns):
-            rows = model.rows_for(one_run_a_row(done, frame.columns))
+        runs = one_run_a_row(done, frame.columns) if is_frame(done) and not is_bare_sheet(done, frame.columns) else None
+        model = Formula(formula, frame, functions or {}, runs)
+        if prior is not None and len(gate.square(prior, "the prior").values) > model.matrix.shape[1]:
+            model = Formula(formula, frame, functions or {}, runs, every_category=True)
+        rows = done if runs is None else model.rows_for(runs)
         problem = cls(model.matrix, s, prior, replicates=replicates, done=rows, **options)
         problem._set(factors=frame.copy())
         return problem

@@ -1,21 +1,25 @@
 """A table of factors and a formula, made into a model matrix by formulaic.
 
-formulaic evaluates terms as Python, so each is first checked to hold only arithmetic and contrasts.
+formulaic evaluates factors as Python, so each is first checked to hold only arithmetic and contrasts.
 """
 
 import ast
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import basis_spline, stateful_transform
+from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.problems.formula_traps import ALIAS, FITTED, MATHEMATICS, trap_in_factor, trap_in_terms
-from mespmodels.problems.labels import Frame, is_frame
+from mespmodels.gate import Frame, is_frame
+from mespmodels.problems.formula_terms import Terms, margin_left_out_by_r
+from mespmodels.problems.formula_traps import ALIAS, FITTED, MATHEMATICS, R_SPELLINGS, trap_in_factor
 from mespmodels.text import listed, printable
 
 _BASES = ["I", *FITTED]
@@ -29,81 +33,113 @@ _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _ALLOWED = (
     "A formula may use arithmetic, log, exp, sqrt and the like, I, poly, bs, center, scale, and C with a contrast."
 )
-# Quoted text, a name in backticks, or a name that is neither called nor a keyword argument.
-_WORDS = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))""")
+# Quoted text, an operator, a name in backticks, or a name that is neither called nor a keyword argument.
+_WORDS = re.compile(r"""'[^']*'|"[^"]*"|%in%|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))""")
 
 
 class Formula:
     """A formula fitted to the candidates, so that other runs get the same levels, centres and knots.
 
-    formulaic sees the columns under aliases, so one may be named `C`, `I` or `flow rate`.
+    formulaic sees the columns under aliases, so one may be named `C`, `I` or `flow rate`. A category that no candidate
+    has is a level only if the runs `done` have it, or with `every_category`.
     """
 
-    def __init__(self, text: str, frame: Frame, functions: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(
+        self,
+        text: str,
+        frame: Frame,
+        functions: Mapping[str, Callable[..., ArrayLike]],
+        done: Frame | None = None,
+        every_category: bool = False,
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f'The formula must be text, such as "a + b + a:b", not a {type(text).__name__}.')
         if not is_frame(frame) or not frame.size:
             raise InputError("The candidates must be a DataFrame with a row for each and a column for each factor.")
-        self._text, self._names, self._functions = text, [str(name) for name in frame.columns], dict(functions)
+        self._names, self._functions = [str(name) for name in frame.columns], dict(functions)
         if repeated := {name for name in self._names if self._names.count(name) > 1}:
             raise InputError(f"Several columns are named {listed(sorted(repeated))}. Give each factor its own name.")
-        self._used: set[str] = set()
+        self._aliases = [f"_factor{k}_" for k in range(len(self._names))]
         self._numeric = [pd.api.types.is_any_real_numeric_dtype(kind) for kind in frame.infer_objects().dtypes]
-        parsed = self._parsed()
-        self._levels: dict[str, list[object]] = {}
-        built = self._built(parsed, self._table(frame, "the candidates"), "the candidates")
+        self._used: set[str] = set()
+        self._coded: set[str] = set()  # what stands in C()
+        self._truths: dict[str, str] = {}  # comparisons, by the expression that makes levels of them
+        terms = self._terms(text)
+        self._levels = {
+            k: self._levels_of(k, frame.iloc[:, k], done, every_category)
+            for k, alias in enumerate(self._aliases)
+            if alias in self._used and not self._numeric[k]
+        }
+        recipe = formulaic.SimpleFormula([Term(map(_factor, term or ["1"])) for term in terms])
+        built = self._built(recipe, self._table(frame, "the candidates"), "the candidates")
         self._spec, self.matrix = built.model_spec, self._named(built, frame, "the candidates")
+        self._check_coding(terms)
 
-    def rows_for(self, runs: Frame) -> Frame:
-        """The rows of the model matrix for runs already made."""
+    @property
+    def factors(self) -> list[str]:
+        """The columns that it uses."""
+        return [name for name, alias in zip(self._names, self._aliases, strict=True) if alias in self._used]
+
+    def rows_for(self, runs: Frame, role: str = "done") -> Frame:
+        """The rows of the model matrix for other runs."""
         if not len(runs):
             return self.matrix.iloc[:0]
-        return self._named(self._built(self._spec, self._table(runs, "done"), "done"), runs, "done")
+        return self._named(self._built(self._spec, self._table(runs, role), role), runs, role)
 
-    def _parsed(self) -> formulaic.Formula:
-        aliased = _WORDS.sub(self._aliased, self._text)
-        response = re.match(r"\s*([\w.]*)\s*~", aliased)
-        if response and ALIAS.fullmatch(response[1]):
+    def _terms(self, text: str) -> list[tuple[str, ...]]:
+        aliased = _WORDS.sub(self._aliased, text)
+        response = re.match(r"""[^~'"]*~""", aliased)
+        if response and (column := ALIAS.search(response[0])):
             raise InputError(
-                f"{self._shown(response[1])} stands left of ~, but is a column of the candidates. "
+                f"{self._shown(column[0])} stands left of ~, but is a column of the candidates. "
                 "A design has no response yet: give only the right side."
             )
-        aliased = re.sub(r"\bquad\(([^()]*)\)", self._quadratic, aliased[response.end() if response else 0 :])
-        if trap := trap_in_terms(aliased, len(self._names)):
-            raise InputError(self._shown(trap))
-        everything = {"__formulaic_variables_available__": [f"_factor{k}_" for k in range(len(self._names))]}
         try:
-            parsed = formulaic.Formula.from_spec(aliased, context=everything)
-        except Exception as error:  # its parser also lets Python's own errors through
-            cause = self._shown(str(error).partition("\n")[0])
-            raise InputError(f'Cannot read the formula {self._text!r}: {cause} Write it like "a + b + a:b".') from None
-        if not isinstance(parsed, formulaic.SimpleFormula) or not len(parsed):
-            raise InputError(f'The formula {self._text!r} must be one sum of terms, such as "a + b + a:b".')
-        for factor in (factor for term in parsed for factor in term.factors):
-            try:
-                self._check(tree := ast.parse(factor.expr, mode="eval").body)
-            except SyntaxError:
-                raise InputError(f"Cannot read {self._shown(factor.expr)} in the formula. {_ALLOWED}") from None
-            if trap := trap_in_factor(factor.expr, tree):
+            parsed = Terms(aliased[response.end() if response else 0 :].strip(), self._aliases, self._is_numeric)
+        except InputError as error:
+            raise InputError(self._shown(str(error))) from None
+        except (RecursionError, MemoryError):  # the second is how Python's parser says so
+            raise InputError("The formula is nested too deeply. Write it with fewer brackets.") from None
+        spelled = {}
+        for source in dict.fromkeys(factor for term in parsed.terms for factor in term):
+            self._check(tree := ast.parse(source, mode="eval").body)
+            if trap := trap_in_factor(source, tree):
                 raise InputError(self._shown(trap))
-        return parsed
+            if _is_comparison(tree):
+                spelled[source] = f"C({source}, levels=[False, True])"
+                self._truths[spelled[source]] = source
+        for doubt in parsed.doubts:
+            warnings.warn(self._shown(doubt), RuntimeWarning, stacklevel=4)
+        return [tuple(spelled.get(factor, factor) for factor in term) for term in parsed.terms]
 
     def _aliased(self, word: re.Match[str]) -> str:
         name = word[2] if word[1] is None else word[1]
         if name in self._names:
-            return f"_factor{self._names.index(name)}_"
+            return self._aliases[self._names.index(name)]
         if word[1] is not None or ALIAS.fullmatch(word[0]):
             raise unknown("factor in the formula:", name, self._names)
         return word[0]
 
-    def _quadratic(self, call: re.Match[str]) -> str:
-        """quad(a, b): main effects, their products in pairs, and the squares of those that are numbers."""
-        every = [f"_factor{k}_" for k in range(len(self._names))]
-        factors = every if call[1].strip() == "." else [factor.strip() for factor in call[1].split(",")]
-        for factor in set(factors) - set(every):
-            raise unknown("factor in quad:", self._shown(factor), self._names)
-        squares = "".join(f" + I({factor}**2)" for factor in factors if self._numeric[every.index(factor)])
-        return f"(({' + '.join(factors)})**2{squares})"
+    def _is_numeric(self, factor: str) -> bool:
+        if factor in self._aliases:
+            return self._numeric[self._aliases.index(factor)]
+        return not factor.startswith("C(") and not _is_comparison(ast.parse(factor, mode="eval").body)
+
+    def _check_coding(self, terms: list[tuple[str, ...]]) -> None:
+        for part in self._spec.structure:
+            if not part.columns:
+                raise InputError(
+                    f"{self._shown(':'.join(factor.expr for factor in part.term.factors))} gives the model no column, "
+                    "as when a factor has only one level. Drop the term, or add candidates at another level."
+                )
+        kinds = self._spec.encoder_state
+        categorical = {factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL}
+        if lacking := margin_left_out_by_r(terms, categorical):
+            term, margin = (self._shown(":".join(factors) or "1") for factors in lacking)
+            raise InputError(
+                f"{term} stands without {margin}, so in R the model would depend on which level comes first. "
+                f"Add + {margin}."
+            )
 
     def _check(self, node: ast.expr, *, argument: bool = False) -> None:
         """Refuse all but what is listed. Text and lists can only be arguments, so arithmetic is on numbers."""
@@ -117,6 +153,10 @@ class Formula:
                 self._used.add(name)
             case ast.Name() | ast.Attribute() if ast.unparse(node) in _VALUES:
                 pass
+            case ast.Name() | ast.Call() if (name := ast.unparse(node).split("(")[0]) in R_SPELLINGS.keys() - {
+                *self._functions
+            }:
+                raise InputError(f"{name} is R's spelling, and is not allowed here. Write {R_SPELLINGS[name]}.")
             case ast.Name(id=name):
                 raise unknown("factor in the formula:", name, self._names)
             case ast.BinOp(op=ast.BitXor()):
@@ -133,53 +173,63 @@ class Formula:
                 *_CALLS,
                 *self._functions,
             }:
+                if ast.unparse(called) == "C" and given:
+                    self._coded.add(ast.unparse(given[0]))
                 for entry in (*given, *(keyword.value for keyword in named)):
                     self._check(entry, argument=ast.unparse(called) != "I")
             case _:
                 raise InputError(f"{self._shown(ast.unparse(node))} is not allowed in a formula. {_ALLOWED}")
 
+    def _levels_of(self, k: int, column: pd.Series, done: Frame | None, every_category: bool) -> list[object]:
+        name, declared = self._names[k], isinstance(column.dtype, pd.CategoricalDtype)
+        levels: list[object] = pd.Categorical(column).categories.tolist()
+        if not every_category:
+            others = [] if done is None else [runs for heading, runs in done.items() if str(heading) == name]
+            seen = {level for runs in (column, *others) for level in runs.tolist()}
+            levels = [level for level in levels if level in seen]
+        if declared or self._aliases[k] in self._coded or not levels:
+            return levels
+        remedy = f"Make it numeric, or write C({printable(name)}) to take its values as levels."
+        if pd.api.types.infer_dtype(column).startswith(("date", "time")):
+            raise InputError(f"{name!r} holds dates or times, which R would fit as a slope. {remedy}")
+        numbers = pd.to_numeric(pd.Series(levels, dtype=object).astype(str), errors="coerce").notna()
+        if numbers.mean() > 0.5:
+            odd = [level for level, number in zip(levels, numbers, strict=True) if not number]
+            raise InputError(f"{name!r} looks like numbers but holds text, such as {[*odd, *levels][0]!r}. {remedy}")
+        return levels
+
     def _table(self, frame: Frame, role: str) -> Frame:
         """The factors in use under their aliases: numbers as floats, so that no power overflows, the rest as levels."""
         names, table = [str(name) for name in frame.columns], pd.DataFrame(index=range(len(frame)))
-        for k, name in enumerate(self._names):
-            if (alias := f"_factor{k}_") not in self._used:
-                continue
+        for name in self.factors:
             if names.count(name) != 1:
                 raise InputError(f"{role} needs one column named {name!r}, since the formula uses it.")
-            column = frame.iloc[:, names.index(name)].infer_objects()
+            k, column = self._names.index(name), frame.iloc[:, names.index(name)].infer_objects()
             if column.isna().any():
                 rows = listed(map(repr, frame.index[column.isna()].tolist()))
-                raise InputError(f"{name!r} is missing in {role}, at {rows}. Fill it in, or drop those rows.")
-            numeric = pd.api.types.is_any_real_numeric_dtype(column)
-            if role == "the candidates":
-                self._numeric[k] = numeric
-            if self._numeric[k] and not numeric:
-                raise InputError(f"{name!r} holds numbers in the candidates, but not in {role}. Make them agree.")
-            table[alias] = column.to_numpy(float) if self._numeric[k] else self._categorical(column, name, role)
+                raise InputError(f"{name!r} is missing in {role}, at row {rows}. Fill it in, or drop those rows.")
+            cells = list(zip(frame.index.tolist(), column.tolist(), strict=True))
+            if self._numeric[k]:
+                if odd := [(row, cell) for row, cell in cells if isinstance(cell, bool) or not isinstance(cell, Real)]:
+                    # One word turns a file's whole column into text, so name the word.
+                    row, cell = min(odd, key=lambda place: pd.notna(pd.to_numeric(str(place[1]), errors="coerce")))
+                    raise InputError(
+                        f"{name!r} holds numbers in the candidates, but not in {role}: row {row!r} has {cell!r}. "
+                        "Make them agree."
+                    )
+                table[self._aliases[k]] = column.to_numpy(float)
+                continue
+            for row, cell in cells:
+                if cell not in self._levels[k]:
+                    raise InputError(
+                        f"In {role}, at row {row!r}, {name!r} has the level {cell!r}, which no candidate has "
+                        f"({listed(self._levels[k])}). Correct it, or add it to the candidates and exclude those."
+                    )
+            table[self._aliases[k]] = pd.Categorical(column.tolist(), categories=self._levels[k])
         return table
 
-    def _categorical(self, column: pd.Series, name: str, role: str) -> pd.Categorical:
-        if name not in self._levels:
-            self._levels[name] = pd.Categorical(column).categories.tolist()
-            numbers = pd.to_numeric(pd.Series(self._levels[name], dtype=object).astype(str), errors="coerce").notna()
-            if not isinstance(column.dtype, pd.CategoricalDtype) and numbers.mean() > 0.5 and not self._is_coded(name):
-                odd = [level for level, number in zip(self._levels[name], numbers, strict=True) if not number]
-                raise InputError(
-                    f"{name!r} looks like numbers but holds text, such as {[*odd, *self._levels[name]][0]!r}. "
-                    f"Make it numeric, or write C({printable(name)}) to take its values as levels."
-                )
-        if new := [level for level in column.unique().tolist() if level not in self._levels[name]]:
-            raise InputError(
-                f"In {role}, {name!r} has the level {new[0]!r}, which no candidate has ({listed(self._levels[name])}). "
-                "Correct it, or add it to the candidates and exclude those."
-            )
-        return pd.Categorical(column.tolist(), categories=self._levels[name])
-
-    def _is_coded(self, name: str) -> bool:
-        return bool(re.search(rf"\bC\(\s*_factor{self._names.index(name)}_", _WORDS.sub(self._aliased, self._text)))
-
     def _built(self, recipe: formulaic.Formula | formulaic.ModelSpec, table: Frame, role: str) -> Frame:
-        context = {**MATHEMATICS, "pi": np.pi, **self._functions}
+        context = {**MATHEMATICS, "pi": np.pi, "bs": _b_splines, **self._functions}
         options = {"na_action": "raise"} if isinstance(recipe, formulaic.Formula) else {}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -196,10 +246,38 @@ class Formula:
         values = np.asarray(built, dtype=float)
         for row, column in np.argwhere(~np.isfinite(values)):
             raise InputError(
-                f"{names[column]} is not finite in {role}, at {frame.index.tolist()[row]!r}. "
+                f"{names[column]} is not finite in {role}, at row {frame.index.tolist()[row]!r}. "
                 "Drop that row, or change the term."
             )
         return pd.DataFrame(values, index=frame.index, columns=names)
 
     def _shown(self, text: str) -> str:
+        for coded, comparison in self._truths.items():
+            text = text.replace(f"{coded}[T.True]", comparison).replace(coded, comparison)
         return printable(ALIAS.sub(lambda alias: self._names[int(alias[1]) % len(self._names)], text))
+
+
+def _factor(source: str) -> Factor:
+    return Factor(source, eval_method="literal" if source == "1" else "lookup" if source.isidentifier() else "python")
+
+
+def _is_comparison(node: ast.expr) -> bool:
+    """R takes one for a factor with two levels."""
+    match node:
+        case ast.Call(func=ast.Name(id="I"), args=[inner]):
+            return _is_comparison(inner)
+    return isinstance(node, ast.Compare)
+
+
+@stateful_transform  # type: ignore[untyped-decorator]
+def _b_splines(
+    x: ArrayLike,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    *others: object,
+    _state: dict[str, object],
+    **options: object,
+) -> object:
+    """As R's: the knots may come in any order, and the end pieces extend to runs beyond the candidates."""
+    options.setdefault("extrapolation", "extend" if _state else "raise")
+    return basis_spline(x, df, None if knots is None else sorted(knots), *others, _state=_state, **options)

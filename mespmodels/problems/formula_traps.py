@@ -1,4 +1,4 @@
-"""Formulas that are well formed, but would mean something else than they seem to, or never be worked out.
+"""Factors that are well formed, but would mean something else than they seem to, or never be worked out.
 
 Each function gives what is wrong and the remedy, or None. Factors stand under their aliases.
 """
@@ -13,34 +13,16 @@ MATHEMATICS = {
     name: getattr(np, name) for name in "abs sqrt exp log log2 log10 log1p sin cos tan minimum maximum".split()
 }
 FITTED = "center scale poly bs cr cc".split()
-MOST_PRODUCTS = 1e5
-
-
-def trap_in_terms(text: str, columns: int) -> str | None:
-    """In the operators that join the terms."""
-    if not text.strip():
-        return 'The formula is empty. Write one like "a + b + a:b".'
-    outer = _outside_calls(text)
-    if power := re.search(rf"({ALIAS.pattern})\s*(\*\*|\^)\s*(\d+)", outer):
-        return f"{power[0]} crosses a factor with itself, which gives no power. Write I({power[1]}**{power[4]})."
-    for power in re.finditer(r"(?:\(([^()]*)\)|([.)]))\s*(?:\*\*|\^)\s*(\d+)", outer):
-        crossed = outer[: power.end(2)] if power[1] is None else power[1]
-        terms = 1 + crossed.count("+") + 2 * crossed.count("*") + (columns - 1) * crossed.count(".")
-        if float(power[3]) * np.log(terms) > np.log(MOST_PRODUCTS):
-            return f"{power[0]} makes too many products. Lower the power, or write a * b * c for all interactions."
-    return None
-
-
-def _outside_calls(text: str) -> str:
-    kept: list[str] = []
-    depth = 0
-    for token in re.findall(r"""'[^']*'|"[^"]*"|\w+\s*\(|\w+|.""", text, re.DOTALL):
-        if depth or token == "{" or (token != "(" and token.endswith("(")):
-            depth += token.endswith(("(", "{")) - (token in (")", "}"))
-            kept.append("" if depth else "f")
-        else:
-            kept.append(token)
-    return "".join(kept)
+R_SPELLINGS = {
+    "factor": "C(a)",
+    "as.factor": "C(a)",
+    "c": "a list, as [1, 2]",
+    "ns": "cr(a, df=3, constraints='center')",
+    "pmin": "minimum",
+    "pmax": "maximum",
+    "TRUE": "True",
+    "FALSE": "False",
+}
 
 
 def trap_in_factor(source: str, tree: ast.expr) -> str | None:
@@ -65,6 +47,9 @@ def _trap_at(node: ast.AST) -> str | None:
             operands = [left] if _is_truth(right) else []
         case ast.UnaryOp(operand=operand):
             operands = [operand]
+        case ast.Call(func=ast.Name(id="bs"), args=given, keywords=named):
+            if {"df", "knots"} <= {*("x", "df", "knots")[: len(given)], *(keyword.arg for keyword in named)}:
+                return f"In {ast.unparse(node)}, one of df and knots would be ignored. Give only one."
         case ast.Call(func=called) if function := MATHEMATICS.get(ast.unparse(called).removeprefix("np.")):
             # NumPy would take one more as the place to write its answer.
             if len(node.args) != function.nin or node.keywords:
