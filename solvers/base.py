@@ -3,12 +3,35 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from mespmodels.formulations.core.arrays import Indices
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import InputError, unknown
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Session:
+    """What back ends keep from node to node of one search. It only saves time, so a copy starts empty."""
+
+    variables: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # the node's, as the root's indices
+    _kept: dict[type, object] = field(default_factory=dict)
+
+    def at(self, variables: Indices) -> "Session":
+        return Session(variables, self._kept)
+
+    def keep(self, kind: type[T]) -> T:
+        """The search's one object of this class, made on first use."""
+        if kind not in self._kept:
+            self._kept[kind] = kind()
+        return cast(T, self._kept[kind])
+
+    def __reduce__(self) -> tuple[type, tuple[Indices]]:
+        return Session, (self.variables,)
 
 
 @dataclass(frozen=True)
@@ -27,6 +50,11 @@ class Request:
         Gives the time until the limit.
     may_rescale : bool
         Whether a back end that can is welcome to improve the scale as it goes.
+    cutoff : float
+        In a search, a bound at or below it closes the node, so a back end may stop there.
+    session : Session or None
+        In a search, where a back end may keep things from node to node: `session.keep(cls)` is its one `cls()`, and
+        `session.variables` are the node's variables, as indices of the whole problem.
 
     Examples
     --------
@@ -40,6 +68,8 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)
     seconds_left: Callable[[], float] = lambda: np.inf
     may_rescale: bool = False
+    cutoff: float = -np.inf
+    session: Session | None = None
 
 
 class Backend(ABC):
