@@ -75,6 +75,12 @@ def guiding(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
 
 
+def bare(function: Function) -> Function:
+    """An inner kernel that allocates nothing, so counts no references, and whose sums may be taken in any order."""
+    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function))
+
+
 @contextmanager
 def on_compiling(notify: Callable[[], None]) -> Iterator[None]:
     """Call `notify` whenever a kernel starts to compile instead of loading from the cache."""
