@@ -14,7 +14,10 @@ _PRESENT = {
     f"mespmodels.formulations.{name}": f"mespmodels.formulations.{folder}.{name}"
     for folder, names in _FOLDERS.items()
     for name in names.split()
-} | {"mespmodels.solvers.precompile": "mespmodels.precompile"}
+} | {
+    "mespmodels.solvers.precompile": "mespmodels.precompile",
+    "mespmodels.solvers.pyomo_solver": "mespmodels.modelling.pyomo_solver",
+}
 
 
 class _Redirect:

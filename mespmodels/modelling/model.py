@@ -175,7 +175,7 @@ class Model:
         >>> round(model.bound().value, 4)
         0.0
         """
-        from mespmodels.solvers import pyomo_solver  # noqa: F401  (registers it with Pyomo)
+        from mespmodels.modelling import pyomo_solver  # noqa: F401  (registers it with Pyomo)
 
         if is_dual(self.formulation):
             raise InputError(
