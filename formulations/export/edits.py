@@ -53,6 +53,7 @@ class Edits:
         self.formulation, self._base, self._given_x = formulation, formulation.region, x
         self.cuts: Cuts | None = None
         self.version = 0  # rises with each change that `apply` finds
+        self.additions = 0
         self._added: list[AddedConstraint] = []
         self._pyomo: dict[bool, Watched] = {}  # by whether it is algebraic
         self._readings: dict[bool, Reading] = {}
@@ -105,6 +106,7 @@ class Edits:
                 raise InputError("A Pyomo constraint must be a linear relation on the x of this model's to_pyomo().")
             homes[0].check_linear(constraint)
             in_pyomo.append((homes[0].model, constraint))
+        self.additions += 1
         known = {id(entry.constraint) for entry in self._added}
         self._added += {id(entry.constraint): entry for entry in added if id(entry.constraint) not in known}.values()
         for model, constraint in in_pyomo:
