@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mespmodels.formulations.core.errors import BackendError, InputError, MespError
     from mespmodels.formulations.registry import register_formulation
     from mespmodels.problems.clustering import Clustering
+    from mespmodels.problems.covariance import Covariance
     from mespmodels.problems.doptimal import DOptimal
     from mespmodels.problems.gmesp import GMESP
     from mespmodels.problems.mesp import MESP
@@ -37,6 +38,7 @@ __all__ = [
     "Bound",
     "Clustering",
     "Config",
+    "Covariance",
     "DOptimal",
     "InputError",
     "MespError",
@@ -62,6 +64,7 @@ _HOMES = {
     "formulations.core.errors": ("BackendError", "InputError", "MespError"),
     "formulations.registry": ("register_formulation",),
     "problems.clustering": ("Clustering",),
+    "problems.covariance": ("Covariance",),
     "problems.doptimal": ("DOptimal",),
     "problems.gmesp": ("GMESP",),
     "problems.mesp": ("MESP",),

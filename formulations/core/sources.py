@@ -20,6 +20,7 @@ from mespmodels.formulations.core.memory import free_memory
 from mespmodels.formulations.core.tolerances import DOUBTFUL_PIVOT, EPS
 
 LARGEST_ORDER = 20_000  # of a matrix that is formed
+ALWAYS_FORMED = 1000  # up to this order, the matrix costs less than doing without it
 
 
 class CovarianceSource(ABC):
@@ -69,17 +70,17 @@ class CovarianceSource(ABC):
     def logdet(self, subset: Indices) -> float:
         return linalg.logdet(self.block(subset, subset))
 
-    @cached_property
-    def matrix(self) -> Matrix:
-        """All of C, read-only and exactly symmetric. Raises InputError if it does not fit."""
-        if not fits(self.n):
-            raise InputError(
-                f"This needs the whole matrix of {self.n:,} variables ({8e-9 * self.n**2:,.1f} GB a copy), which does "
-                f"not fit: the limit is {LARGEST_ORDER:,} variables, or what memory allows. A MESP needs no matrix "
-                "with the bound auto or groups; otherwise, use fewer candidates."
-            )
+    def formed(self) -> Matrix:
+        """All of C, as a new and exactly symmetric array. Raises InputError if it does not fit."""
+        require_room(self.n)
         C = self._formed()
         np.fill_diagonal(C, self.diagonal)
+        return C
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """`formed`, kept and read-only."""
+        C = self.formed()
         C.flags.writeable = False
         return C
 
@@ -93,6 +94,15 @@ class CovarianceSource(ABC):
 def fits(n: int) -> bool:
     """Whether a matrix of order n may be formed."""
     return n <= 2000 or (n <= LARGEST_ORDER and 24 * n * n < free_memory())
+
+
+def require_room(n: int) -> None:
+    if not fits(n):
+        raise InputError(
+            f"This needs the whole matrix of {n:,} variables ({8e-9 * n * n:,.1f} GB a copy), beyond the limit of "
+            f"{LARGEST_ORDER:,} variables or of the free memory. Solving a MESP with the bound auto, ddfact or groups "
+            "needs no matrix, and neither does evaluating a subset. For anything else, use fewer candidates."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +210,7 @@ class Profile(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class KernelSource(_Generated):
-    """kernel(distance between points) + Diag(noise)."""
+    """kernel(distance between points) + Diag(noise). A point of NaN is a site with no place, and no variance."""
 
     kernel: Profile
 
@@ -209,7 +219,11 @@ class KernelSource(_Generated):
 
     @cached_property
     def diagonal(self) -> Vector:
-        return self.kernel.sill + self.noise
+        return np.where(np.isnan(self.points[:, 0]), 0.0, self.kernel.sill + self.noise)
+
+    @cached_property
+    def _all_placed(self) -> bool:
+        return bool(self.diagonal.all())
 
     @property
     def entry_work(self) -> float:
@@ -218,4 +232,5 @@ class KernelSource(_Generated):
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         from scipy.spatial.distance import cdist
 
-        return self.kernel.at_distances(cdist(first, second))
+        entries = self.kernel.at_distances(cdist(first, second))
+        return entries if self._all_placed else np.nan_to_num(entries, copy=False)

@@ -50,7 +50,7 @@ def byte_size(text: str) -> float | str:
 
 
 _LIST: dict[str, Any] = {"type": names, "action": "extend", "default": []}
-_KINDS = ("covariance", "pairs", "observations", "sites", "distances", "design")
+_KINDS = ("covariance", "pairs", "observations", "sites", "distances", "features", "design")
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 
 

@@ -41,7 +41,7 @@ def read_dataset(flags: Namespace) -> io.Dataset:
 
 
 def labels_of(dataset: io.Dataset) -> Labels:
-    return Labels.of(dataset.labels, len(dataset.values))
+    return Labels.of(dataset.labels, dataset.n)
 
 
 def _side_table(read: Callable[..., Any], written: str, flags: Namespace, labels: Labels) -> Any:
@@ -108,11 +108,11 @@ def build(flags: Namespace, dataset: io.Dataset, s: int, conditions: Options | N
     if dataset.kind == "design":
         return build_design(flags, dataset, s, options)
     if flags.mutual_information:
-        return MutualInformation(dataset.values, s, **options)
+        return MutualInformation(dataset.covariance, s, **options)
     if flags.t is not None:
-        return GMESP(dataset.values, s, flags.t, **options)
+        return GMESP(dataset.covariance, s, flags.t, **options)
     if flags.targets:
-        return RemoteSampling(dataset.values, s, labels.from_text(flags.targets), **options)
+        return RemoteSampling(dataset.covariance, s, labels.from_text(flags.targets), **options)
     if flags.graph:
-        return Clustering(dataset.values, s, _side_table(io.read_graph, flags.graph, flags, labels), **options)
-    return MESP(dataset.values, s, **options)
+        return Clustering(dataset.covariance, s, _side_table(io.read_graph, flags.graph, flags, labels), **options)
+    return MESP(dataset.covariance, s, **options)

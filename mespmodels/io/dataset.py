@@ -1,15 +1,21 @@
 """What a reader is told, and what it returns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, TypeVar
 
 from mespmodels.formulations.core.arrays import Matrix, Vector
+from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.sources import DenseSource
 from mespmodels.io.source import Source
+from mespmodels.problems.covariance import Covariance
 from mespmodels.problems.sites import Kernel
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class Options:
 
     Attributes
     ----------
-    kind : {"covariance", "pairs", "observations", "sites", "distances", "design"}
+    kind : {"covariance", "pairs", "observations", "sites", "distances", "features", "design"}
         What the file holds; the flag is --as.
     variable, sheet : str
         Which array, R object or NetCDF variable, and which sheet of a workbook.
@@ -44,7 +50,7 @@ class Options:
     repair : bool
         Apply `nearest_psd`.
     kernel, range, angle, sill, nugget, geographic
-        As for `Kernel`.
+        As for `Kernel`. For features, the nugget is the noise of `Covariance.from_factor`.
     sites, site_columns
         A file of coordinates for the variables of a matrix or of observations, and its columns of coordinates.
     unplaced : list of str
@@ -98,16 +104,31 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
 
 
+def _taking_values(kind: type[T]) -> type[T]:
+    """Let `values=` stand for `data=`. As a field, it would make every `replace` form the matrix."""
+    initialise = kind.__init__
+
+    @wraps(initialise)
+    def renaming(self: T, *given: object, **named: object) -> None:
+        if "values" in named:
+            named["data"] = named.pop("values")
+        initialise(self, *given, **named)
+
+    kind.__init__ = renaming  # type: ignore[method-assign,assignment]
+    return kind
+
+
+@_taking_values
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """What `read` found in a file.
 
     Attributes
     ----------
-    kind : {"covariance", "observations", "sites", "design"}
+    kind : {"covariance", "observations", "sites", "features", "design"}
         What the file held.
-    values : array
-        The covariance matrix, or for a design a row for each candidate.
+    data : array or Covariance
+        As it was read. Use `covariance` or `values`.
     labels : sequence or None
         The names of the variables or candidates.
     summary : str
@@ -142,7 +163,7 @@ class Dataset:
     """
 
     kind: str
-    values: Matrix = field(repr=False)
+    data: Matrix | Covariance = field(repr=False)
     labels: Sequence[Hashable] | None = field(repr=False)
     summary: str
     warnings: tuple[str, ...] = ()
@@ -155,6 +176,24 @@ class Dataset:
     crs: str | None = field(default=None, repr=False)
     xy: Matrix | None = field(default=None, repr=False)
     columns: Mapping[str, Vector] = field(default_factory=dict, repr=False)
+
+    @property
+    def n(self) -> int:
+        """How many variables, or candidates, there are."""
+        return len(self.data)
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance with its labels, as problems take it. No matrix is formed for it."""
+        if self.kind == "design":
+            raise InputError("A design has candidates, and no covariance. Pass its to_frame() to DOptimal.")
+        found = self.data if isinstance(self.data, Covariance) else Covariance(DenseSource(self.data))
+        return replace(found, labels=self.labels)
+
+    @cached_property
+    def values(self) -> Matrix:
+        """The covariance matrix, formed on first use if it fits; or for a design, a row for each candidate."""
+        return self.data.to_numpy() if isinstance(self.data, Covariance) else self.data
 
     def to_frame(self) -> "pd.DataFrame":
         """The values with their labels, as problems take them.

@@ -12,6 +12,7 @@ import numpy as np
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.formulations.core.sources import ALWAYS_FORMED, DenseSource
 from mespmodels.io import formats, repair, source
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.formats import typed
@@ -21,6 +22,7 @@ from mespmodels.io.kinds import (
     covariances,
     designs,
     distances,
+    features,
     matrices,
     observations,
     packages,
@@ -32,13 +34,14 @@ from mespmodels.io.kinds.fields import from_field
 from mespmodels.io.source import Source
 from mespmodels.io.table import Table, from_array
 from mespmodels.problems import checks
+from mespmodels.problems.covariance import Covariance, require_within_limit, standardized
 from mespmodels.problems.labels import Labels
 from mespmodels.text import counted, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = ("covariance", "pairs", "observations", "sites", "distances", "design")
+KINDS = ("covariance", "pairs", "observations", "sites", "distances", "features", "design")
 _FLAGS_OF = {
     "observations": ("transpose", "long", "pairwise", "shrink", "repeats"),
     "sites": ("kernel", "range", "angle", "sill", "nugget"),
@@ -89,7 +92,7 @@ def read(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
     with blaming(path):
         dataset = _interpret(_parsed(path, settings, remarks), settings, remarks)
         if dataset.labels is not None:
-            Labels.of(dataset.labels, len(dataset.values))
+            Labels.of(dataset.labels, dataset.n)
         dataset = _adjusted(dataset, settings, remarks)
     if settings.sites is not None:
         dataset = _with_sites(dataset, settings.sites, settings, remarks)
@@ -169,6 +172,8 @@ def _checked(given: dict[str, Any]) -> Options:
     for kind, flags in _FLAGS_OF.items():
         for flag in flags:
             if np.size(value := vars(options)[flag]) and value is not None and value is not False:
+                if (options.kind, flag) == ("features", "nugget"):
+                    continue
                 if options.kind and _SHARES_FLAGS.get(options.kind, options.kind) != kind:
                     raise InputError(
                         f"--{flag} applies to {kind}, but the file is to be read as {options.kind}. "
@@ -193,11 +198,8 @@ def as_table(content: Content, options: Options) -> Table:
                 f"Its array has the shape {content.shape}. Save a matrix, or a table with a row for each time; "
                 "a grid can be NetCDF, whose axes have names."
             )
-        if content.ndim == 2 and content.shape[1] > checks.LARGEST_ORDER and not options.transpose:
-            raise InputError(
-                f"It has {content.shape[1]:,} columns, beyond the limit of {checks.LARGEST_ORDER:,} variables. "
-                "If they are times, give --transpose."
-            )
+        if content.ndim == 2 and not options.transpose:
+            require_within_limit(content.shape[1], "If they are times, give --transpose.")
         return from_array(typed.without_marks(content, options))
     if content.uneven:
         raise InputError(content.uneven)
@@ -219,8 +221,8 @@ def _interpret(content: Content, options: Options, remarks: Remarks) -> Dataset:
         )
     if options.kind is None and not options.columns:
         ambiguity.refuse_other_layouts(table)
-    kind = {"sites": sites.from_table, "design": designs.from_table}.get(options.kind or "", observations.from_table)
-    return kind(table, options, remarks)
+    kinds = {"sites": sites.from_table, "features": features.from_table, "design": designs.from_table}
+    return kinds.get(options.kind or "", observations.from_table)(table, options, remarks)
 
 
 def _as_matrix(content: Table | Matrix, options: Options, remarks: Remarks) -> Dataset | None:
@@ -249,13 +251,16 @@ def _adjusted(dataset: Dataset, options: Options, remarks: Remarks) -> Dataset:
     if dataset.kind == "design":
         remarks.warnings += ["--standardize does not apply to a design, and was not used."] * options.standardize
         return dataset
-    C = dataset.values
-    if options.repair:
-        C = repair.repaired(checks.square(C, "The matrix"), remarks)
+    implicit = dataset.n > ALWAYS_FORMED and not isinstance(dataset.covariance.source, DenseSource)
+    if options.repair and implicit:
+        remarks.notes.append("semidefinite as it is, so nothing was repaired")
+    elif options.repair:
+        dataset = replace(dataset, data=repair.repaired(checks.square(dataset.values, "The matrix"), remarks))
     if options.standardize and dataset.kind != "observations":
-        C = linalg.correlation(C)
-        remarks.notes.append("standardized")
-    return replace(dataset, values=C)
+        scaled = Covariance(standardized(dataset.covariance.source)) if implicit else linalg.correlation(dataset.values)
+        dataset = replace(dataset, data=scaled)
+        remarks.notes.append("each row scaled to variance 1" if dataset.kind == "features" else "standardized")
+    return dataset
 
 
 def _with_sites(dataset: Dataset, path: Source, options: Options, remarks: Remarks) -> Dataset:

@@ -15,10 +15,12 @@ from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, Sparse
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
+from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.gate import Data, Labels, Names
 from mespmodels.problems import checks
 from mespmodels.problems.constraints import Constraint, linear, rules_in, stacked
+from mespmodels.problems.covariance import Covariance
 from mespmodels.text import counted, listed
 
 
@@ -261,9 +263,16 @@ class Problem(ABC):
 
     def fingerprint(self) -> str:
         """The SHA-256 of the data, size and constraints, in hexadecimal. It ties a checkpoint to its problem."""
+        return self._digest(self._defining_arrays())
+
+    def _answers_to(self, fingerprint: str) -> bool:
+        """Whether a checkpoint with that fingerprint is for this problem."""
+        return fingerprint == self.fingerprint()
+
+    def _digest(self, arrays: list[ArrayLike]) -> str:
         digest = hashlib.sha256(type(self).__name__.encode())
         rows = [self.A.indptr, self.A.indices, self.A.data, self.b]
-        for entry in [[self.s], self.include, self.exclude, *rows, *self._defining_arrays()]:
+        for entry in [[self.s], self.include, self.exclude, *rows, *arrays]:
             array = np.ascontiguousarray(entry, dtype="<f8")
             digest.update(str(array.shape).encode())
             digest.update(array.ravel().data)
@@ -276,23 +285,49 @@ class Problem(ABC):
 
 
 class CovarianceProblem(Problem):
-    C: Matrix
-    rank: int
-    _deficit: float
+    source: CovarianceSource
+    _covariance: Covariance | None = None  # the user's, unless it is a matrix
 
     def _take(self, C: Data, options: Options) -> Labels:
-        given = gate.square(C, "C")
+        if isinstance(C, Covariance) and not isinstance(C.source, DenseSource):
+            self._set(_covariance=C, source=C.source)
+            return Labels.of(options.get("labels"), C.n, C._own_labels)
+        given = C._as_given() if isinstance(C, Covariance) else gate.square(C, "C")
         matrix = checks.square(given, "C")
         labels = Labels.of(options.get("labels"), len(matrix), given.rows)
         checked = checks.semidefinite(matrix, "C", labels, given.precision)
-        self._set(C=checked.matrix, rank=checked.rank, _deficit=checked.deficit)
+        self._set(_checked=checked, source=DenseSource(checked.matrix, checked.deficit))
         return labels
 
+    @cached_property
+    def _checked(self) -> checks.Semidefinite:
+        assert self._covariance is not None
+        return checks.semidefinite(self._covariance.to_numpy(), "C", range(self.source.n))
+
+    @property
+    def C(self) -> Matrix:
+        """The matrix, checked and read-only. That of a `Covariance` is formed on first use, if it fits."""
+        matrix = self._checked.matrix
+        matrix.flags.writeable = False  # a copy of an array forgets that it was read-only
+        return matrix
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank of the matrix."""
+        return self._checked.rank
+
+    @property
+    def _deficit(self) -> float:
+        return self._checked.deficit
+
+    def _rank_up_to(self, most: int) -> int:
+        return min(self.rank, most)
+
     def _check_size(self) -> None:
-        if self.s > self.rank:
+        if self.s > (rank := self._rank_up_to(self.s)):
             raise InputError(
-                f"s is {self.s}, above the rank of C, which is {self.rank}, so every subset is singular. "
-                f"Choose s at most {self.rank}, or add measurement noise to the diagonal (a nugget)."
+                f"s is {self.s}, above the rank of C, which is {rank}, so every subset is singular. "
+                f"Choose s at most {rank}, or add measurement noise to the diagonal (a nugget)."
             )
 
     def _defining_arrays(self) -> list[ArrayLike]:

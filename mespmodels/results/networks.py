@@ -11,7 +11,6 @@ from scipy.linalg import solve_triangular
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Vector
-from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
 from mespmodels.problems.base import CovarianceProblem
 from mespmodels.results.findings import Findings
 from mespmodels.text import counted, printable
@@ -21,7 +20,7 @@ CAVEAT = "A proof is of the value, not of the remaining variance, which another 
 
 def remaining_variance(problem: CovarianceProblem, subset: Sequence[int]) -> Vector:
     """Each variable's variance given a subset, which may be singular. Only the subset's rows are formed."""
-    source = problem.C if isinstance(problem.C, CovarianceSource) else DenseSource(problem.C)
+    source = problem.source
     chosen, left = np.array(subset, dtype=np.intp), source.diagonal.copy()
     factor, independent = linalg.pivoted_factor(source.block(chosen, chosen))
     for span in source.spans(len(independent)) if len(independent) else ():

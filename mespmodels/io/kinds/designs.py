@@ -27,7 +27,7 @@ def _is_factor(column: Column) -> bool:
     return column.is_text or all(words.count(word) > 1 for word in set(words))
 
 
-def _parts(table: Table, options: Options) -> tuple[Column | None, list[Column]]:
+def parts(table: Table, options: Options) -> tuple[Column | None, list[Column]]:
     """The column of labels, and the others that are asked for."""
     asked, dropped, kept = (list(map(table.find, names)) for names in (options.columns, options.drop, options.keep))
     # A parameter may well be called "time" or count the rows, so only a name, or text, can be the key.
@@ -48,7 +48,7 @@ def _is_named_key(table: Table, column: Column) -> bool:
 
 
 def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
-    key, columns = _parts(table, options)
+    key, columns = parts(table, options)
     factors = list(filter(_is_factor, columns))
     for column in factors:
         levels = list(dict.fromkeys(filter(None, column.text)))
@@ -91,7 +91,7 @@ def is_bookkeeping(name: str, values: Vector) -> bool:
 def to_frame(table: Table, options: Options, remarks: Remarks) -> "pd.DataFrame":
     import pandas as pd
 
-    key, columns = _parts(table, options)
+    key, columns = parts(table, options)
     # Text that merely happens not to repeat may be a factor, so it stays a column too.
     if key is not None and not (options.label or options.columns or _is_named_key(table, key)):
         dropped = list(map(table.find, options.drop))

@@ -12,7 +12,7 @@ from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.kinds import places, selection
 from mespmodels.io.roles import coordinates, headings, labels
 from mespmodels.io.table import Column, Table
-from mespmodels.problems.checks import LARGEST_ORDER
+from mespmodels.problems.covariance import Covariance, kernel_source, require_within_limit
 from mespmodels.problems.labels import Labels
 from mespmodels.problems.sites import Kernel, doubt_about_range, is_placed
 from mespmodels.text import counted, listed
@@ -60,6 +60,7 @@ def kernel_of(options: Options, *, geographic: bool) -> Kernel:
 
 def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, remarks: Remarks) -> Dataset:
     kernel = kernel_of(options, geographic=geographic)
+    require_within_limit(len(points))
     placed = is_placed(points)
     if not placed.any():
         raise InputError("No site with coordinates is left. Check --columns and --drop.")
@@ -69,12 +70,7 @@ def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, 
         )
     _warn_of_placeholders(points[placed], remarks)
     remarks.warnings += filter(None, [doubt_about_range(kernel, points[placed])])
-    if len(points) > LARGEST_ORDER:
-        raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
-    stand_ins = np.where(placed[:, None], points, points[placed][0])
-    C = kernel.between(stand_ins, stand_ins)
-    C.flat[:: len(C) + 1] += kernel.nugget
-    C[~placed] = C[:, ~placed] = 0
+    C = Covariance(kernel_source(kernel, points))
     units = "degrees; range in km" if geographic else "planar"
     summary = f"{counted(len(points), 'site')} at {where} ({units}); {kernel}"
     blank = tuple(np.flatnonzero(~placed).tolist())
@@ -119,7 +115,7 @@ def _excused(names: list[str] | None, n: int, options: Options) -> Flags:
 
 def attach(dataset: Dataset, table: Table, options: Options, remarks: Remarks) -> Dataset:
     """The dataset with the coordinates that a table of sites gives its variables."""
-    assigned, n = roles.assign(table, rows_are_stations=True), len(dataset.values)
+    assigned, n = roles.assign(table, rows_are_stations=True), dataset.n
     located = places.locate(
         table, assigned, Options(columns=options.site_columns, geographic=options.geographic), remarks
     )

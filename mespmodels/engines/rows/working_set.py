@@ -1,0 +1,115 @@
+"""The factorization bound of a node, solved on a working set of variables and priced on any others.
+
+For any one subset, only the included variables, the working set and the subset take part in the argument. Their
+block, padded, is semidefinite and at least the exact one, so the dense bound's reasoning applies to it unchanged.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mespmodels.engines.base import Context
+from mespmodels.engines.factorization.engine import spectrum_work
+from mespmodels.formulations.core import gamma, tolerances
+from mespmodels.formulations.core.arrays import IN, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.majorant import Majorant, Tangent
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
+from mespmodels.solvers.native.gradient import ascend
+
+ALIKE = 0.3  # a squared cosine, in the dual point's metric
+MOST_STEPS = 40
+
+
+class WorkingSet:
+    """The best point found on `members`, which are free at `state`, and the majorant that it gives."""
+
+    def __init__(
+        self,
+        instance: ImplicitEntropy,
+        state: State,
+        members: Indices,
+        x: Vector,
+        multipliers: Vector,
+        accuracy: float,
+        context: Context,
+    ) -> None:
+        self._source = source = instance.source
+        self._region, self._given = instance.region, np.flatnonzero(state == IN)
+        order = len(members) + instance.s
+        self._padding = tolerances.padding(order, instance.s) + source.slack(order)
+        self._factor = np.linalg.cholesky(self._padded(self._given))
+        explained = self._explained(source.block(self._given, members))
+        C = self._padded(members) - explained.T @ explained
+        offset = instance.offset + 2 * float(np.log(np.diagonal(self._factor)).sum())
+        region, kappa = instance.region.restrict(state, members), source.floor
+        latest: list[gamma.Spectrum] = []
+
+        def tangent_at(x: Vector) -> Tangent:
+            latest[:] = [gamma.spectrum(C, x, region.s, kappa, offset)]
+            return latest[0].tangent
+
+        self.work, lowest, best = 3e-4 + source.entry_work * len(members) ** 2, np.inf, None
+        start = region.project(np.where(x > 0, x, -1e-3))
+        for steps, iterate in enumerate(ascend(tangent_at, region, start, multipliers[region.origins]), 1):
+            self.work += spectrum_work(len(members), int(np.count_nonzero(iterate.x)))
+            bound = region.bound(region.charge(iterate.tangent.majorant, iterate.multipliers))
+            if iterate.tangent is latest[0].tangent and (best is None or bound < lowest):
+                lowest, best = bound, (latest[0], iterate)
+            if abs(lowest - iterate.merit) + iterate.violation < accuracy or steps >= MOST_STEPS or context.expired():
+                break
+        assert best is not None
+        self._spectrum, iterate = best
+        self._own, self._explains = members, explained[:, self._spectrum.support]
+        self.members, self.x, self.value = members[iterate.x > 0], iterate.x[iterate.x > 0], iterate.merit
+        self.multipliers = np.zeros(len(multipliers))
+        self.multipliers[region.origins] = iterate.multipliers
+        self.kappa = kappa
+
+    def _padded(self, variables: Indices) -> Matrix:
+        block = self._source.block(variables, variables)
+        block.flat[:: len(block) + 1] *= 1 + self._padding
+        return block
+
+    def _explained(self, covariances: Matrix) -> Matrix:
+        if not len(covariances):
+            return covariances
+        return np.asarray(solve_triangular(self._factor, covariances, lower=True, check_finite=False))
+
+    def majorant(self, among: Indices) -> Majorant:
+        """Charged with the rows. It holds for subsets of `among`, which is sorted and has every variable not out."""
+        source = self._source if len(among) == self._source.n else self._source.restricted(among)
+        given, needed = len(self._given), np.searchsorted(among, np.append(self._given, self.members))
+        scores = np.empty(source.n)
+        for span in source.spans(len(needed)):
+            rows, variances = source.rows(needed, span), source.diagonal[span] * (1 + self._padding)
+            if given:
+                explained = self._explained(rows[:given])
+                rows = rows[given:] - self._explains.T @ explained
+                variances -= np.einsum("ij,ij->j", explained, explained)
+            scores[span] = self._spectrum.scores_of(rows, variances)
+        self.work += pass_work(source.entry_work, len(needed), source.n)
+        everywhere = np.zeros(self._source.n)
+        everywhere[among] = scores
+        everywhere[self._own] = self._spectrum.tangent.majorant.scores
+        majorant = self._spectrum.sharpened(everywhere)
+        majorant.scores[self._given] = 0.0
+        return self._region.charge(majorant, self.multipliers)
+
+    def unlike(self, ranked: Indices, most: int) -> Indices:
+        """Some of the variables, best first, skipping those that would do the same work as an earlier one."""
+        source, spectrum = self._source.restricted(ranked), self._spectrum
+        explained = self._explained(self._source.block(self._given, ranked))
+        images = spectrum.projector @ (self._source.block(self.members, ranked) - self._explains.T @ explained)
+        images = np.vstack([explained, images * np.sqrt(spectrum.delta)])
+        lengths = source.diagonal - np.einsum("ij,ij->j", images, images)
+        open_to, taken = np.ones(len(ranked), bool), []
+        while len(taken) < most and open_to.any():
+            taken.append(i := int(open_to.argmax()))
+            row = source.rows(np.array([i]))[0] - images[:, i] @ images
+            open_to &= row * row < ALIKE * lengths[i] * lengths
+            open_to[i] = False
+        self.work += pass_work(source.entry_work, len(self.members) + 2 * len(taken), len(ranked)) + 3e-5 * len(taken)
+        return ranked[taken]
+
+
+def pass_work(entry_work: float, rows: int, n: int) -> float:
+    return 1e-4 + n * (rows * (entry_work + 2e-11 * rows) + 3e-8)
