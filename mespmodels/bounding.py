@@ -1,21 +1,24 @@
 """From a problem and a bound's name to a model, and to a certified number."""
 
+import copy
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mespmodels import gate
 from mespmodels.bound_result import Bound, Fixing
 from mespmodels.config import Config, ConfigSource, bound_names
+from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Expression
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.tolerances import EPS
 from mespmodels.modelling import Model
 from mespmodels.problems.base import Problem, require_problem
-from mespmodels.problems.labels import unframed_square
 from mespmodels.tuning.recipe import Recipe, checked_mask
 
 __all__ = ["Bound", "Fixing", "Model", "bound", "formulate"]
@@ -26,12 +29,26 @@ Mask: TypeAlias = str | ArrayLike | None
 
 def aligned_mask(problem: Problem, mask: Mask) -> Mask:
     """The mask, checked, and in the order of the problem's labels if it has its own."""
-    values, names = unframed_square(mask, "the mask")
-    if names is not None and len(names) == problem.n:
-        order = problem.labels.positions(names, "the mask").argsort()
-        values = values[np.ix_(order, order)]
-    checked: Mask = checked_mask(values, problem.n)
+    if mask is not None and not isinstance(mask, str):
+        given = gate.square(mask, "The mask")
+        M = problem.labels.matrix(given, "The mask") if len(given.rows or ()) == problem.n else given.values
+        if given.precision > EPS and M.shape == (problem.n, problem.n):
+            rounding = 8 * given.precision
+            if max(np.abs(M - M.T).max(), np.abs(np.diagonal(M) - 1).max()) <= rounding:
+                # Any correlation matrix gives a valid bound, so one within the rounding of the user's type serves.
+                M = linalg.correlation((M + M.T) / 2 + rounding * problem.n * np.eye(problem.n))
+        mask = M
+    checked: Mask = checked_mask(mask, problem.n)
     return checked
+
+
+def _private(problem: Problem, value: gate.Data, role: str) -> gate.Data:
+    """A scaling or a keyword's value: an array is copied, and one with labels is put in the variables' order."""
+    if gate.index_of(value) is not None or (role == "scaling" and isinstance(value, Mapping)):
+        return problem.labels.vector(value, role, complete=True)
+    if np.ma.is_masked(value):
+        raise InputError(f"{role} has masked entries. Fill them in.")
+    return copy.deepcopy(value) if isinstance(value, np.ndarray | list) else value
 
 
 def formulate(
@@ -97,6 +114,8 @@ def _formulated(
     if "pyomo.environ" in sys.modules:
         from mespmodels.solvers import pyomo_solver  # noqa: F401  (registers it with Pyomo)
     names, settings = bound_names(name), Config.load(config)
+    scaling = _private(problem, scaling, "scaling")
+    keywords = {key: _private(problem, value, key) for key, value in keywords.items()}
     recipe = Recipe(names, scaling, bool(complement), aligned_mask(problem, mask), settings.keywords(names, keywords))
     return Model(problem, recipe, settings, x)
 

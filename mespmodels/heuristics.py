@@ -3,11 +3,9 @@
 Each returns a feasible subset, with `.indices`, `.selected` and `.value`. None proves it.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core import linalg
@@ -18,6 +16,7 @@ from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.gate import Data, Labels, Names, items
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.checks import whole_number
 from mespmodels.results import Ranked
@@ -110,7 +109,7 @@ def dual_greedy(problem: Problem) -> Ranked:
     return _decided(problem, gains, OUT)
 
 
-def sample(problem: Problem, x: ArrayLike, seed: int = 0) -> Ranked:
+def sample(problem: Problem, x: Data, seed: int = 0) -> Ranked:
     """Draw a subset S with probability proportional to the product of x over S (Nikolov; Li and Xie).
 
     Forced variables are respected, and a draw that breaks a side constraint or is singular is made again.
@@ -165,7 +164,7 @@ def sample(problem: Problem, x: ArrayLike, seed: int = 0) -> Ranked:
     raise InputError(f"None of {MOST_DRAWS} draws from x was feasible and nonsingular. Use mm.solve to find a subset.")
 
 
-def local_search(problem: Problem, indices: Iterable[Any]) -> Ranked:
+def local_search(problem: Problem, indices: Names) -> Ranked:
     """Exchange one chosen variable for another, taking the best feasible exchange, until none helps.
 
     Parameters
@@ -193,11 +192,10 @@ def local_search(problem: Problem, indices: Iterable[Any]) -> Ranked:
     """
     require_problem(problem)
     instance, labels = problem.instance, problem.labels
-    given = list(indices) if isinstance(indices, Iterable) and not isinstance(indices, str) else [indices]
-    by_position = all(isinstance(entry, int | np.integer) for entry in given)
-    subset = (type(labels).of(None, len(labels)) if by_position else labels).positions(
-        given, "the start", repeats=problem.replicated
-    )
+    given = items(indices, "the start")
+    if all(isinstance(entry, int) for entry in (given if isinstance(given, list | tuple) else [given])):
+        labels = Labels.of(None, len(labels))
+    subset = labels.positions(given, "the start", repeats=problem.replicated, count=problem.s)
     if len(subset) != problem.s:
         raise InputError(f"The start has {len(subset)} variables, but s is {problem.s}. Give {problem.s}.")
     subset = problem.to_variables(subset)

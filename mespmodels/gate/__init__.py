@@ -3,7 +3,19 @@
 Each is copied at once, with its labels, its missing entries and its precision. `Labels` then aligns it.
 """
 
-from mespmodels.gate.containers import Data, Frame, Given, Series, as_pandas, is_frame, items, like, numbers
+from mespmodels.gate.containers import (
+    Data,
+    Frame,
+    Given,
+    Series,
+    as_pandas,
+    index_of,
+    is_frame,
+    items,
+    like,
+    numbers,
+    readings,
+)
 from mespmodels.gate.labels import Labels, Names, square
 from mespmodels.gate.places import places
 
@@ -15,10 +27,12 @@ __all__ = [
     "Names",
     "Series",
     "as_pandas",
+    "index_of",
     "is_frame",
     "items",
     "like",
     "numbers",
     "places",
+    "readings",
     "square",
 ]

@@ -166,6 +166,16 @@ def numbers(given: Data, name: str, *, missing: bool = False) -> Given:
     return found
 
 
+def readings(given: Data, name: str) -> Given:
+    """A row for each time and a column for each variable, with NaN for what is missing."""
+    found = numbers(given, name, missing=True)
+    if found.values.ndim != 2:
+        raise InputError(
+            f"{name} must be a table with a column for each variable, but its shape is {found.values.shape}."
+        )
+    return found
+
+
 def _unpacked(given: Data, name: str) -> Given:
     if _is(given, "pandas", "DataFrame"):
         return _pandas_table(given, name)

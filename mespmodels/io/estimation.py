@@ -1,21 +1,23 @@
 """Covariances from observations."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from mespmodels import gate
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Flags, Matrix
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.io.dataset import Remarks
 from mespmodels.problems import checks
-from mespmodels.problems.labels import is_frame
 from mespmodels.text import counted, listed
 
 FEWEST_ROWS = 3
 
 
-def estimate(observations: Any, *, pairwise: bool = False, shrink: bool = False, standardize: bool = False) -> Any:
+def estimate(
+    observations: gate.Data, *, pairwise: bool = False, shrink: bool = False, standardize: bool = False
+) -> gate.Data:
     """The covariance of the columns of an array or DataFrame.
 
     By default it is the sample covariance of the N complete rows, with divisor N - 1.
@@ -46,22 +48,19 @@ def estimate(observations: Any, *, pairwise: bool = False, shrink: bool = False,
     >>> mm.io.estimate([[1, 2], [2, 4], [3, 3], [np.nan, 9]]).tolist()
     [[1.0, 0.5], [0.5, 1.0]]
     """
-    try:
-        values = checks.with_nan(observations)
-        if values.dtype.kind not in "biufO":
-            raise TypeError(f"its entries are of type {values.dtype}")
-        values = values.astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Observations must be real numbers ({error}). Leave out dates and text.") from None
-    if values.ndim != 2 or np.isinf(values).any():
-        raise InputError("Observations must be a table of finite numbers or NaN, with a column for each variable.")
-    names = list(observations.columns) if is_frame(observations) else None
-    C = covariance(values, names, Remarks(), pairwise=pairwise, shrink=shrink, standardize=standardize)
-    return type(observations)(C, index=names, columns=names) if names else C
+    given = gate.readings(observations, "observations")
+    C = covariance(given.values, given.columns, Remarks(), pairwise=pairwise, shrink=shrink, standardize=standardize)
+    return gate.like(observations, C, given.columns)
 
 
 def covariance(
-    values: Matrix, labels: list[Any] | None, remarks: Remarks, *, pairwise: bool, shrink: bool, standardize: bool
+    values: Matrix,
+    labels: Sequence[Hashable] | None,
+    remarks: Remarks,
+    *,
+    pairwise: bool,
+    shrink: bool,
+    standardize: bool,
 ) -> Matrix:
     rows, n = values.shape
     if n > checks.LARGEST_ORDER:
@@ -110,7 +109,7 @@ def covariance(
     return C
 
 
-def _pairwise(values: Matrix, present: Flags, names: list[Any]) -> Matrix:
+def _pairwise(values: Matrix, present: Flags, names: Sequence[Hashable]) -> Matrix:
     seen = present.astype(float)
     counts = seen.T @ seen
     if counts.min() < 2:

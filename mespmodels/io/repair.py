@@ -1,16 +1,14 @@
 """The nearest covariance matrix that has the same variances."""
 
-from typing import Any
-
 import numpy as np
 
+from mespmodels import gate
 from mespmodels.formulations.core.arrays import Matrix, Vector
 from mespmodels.io.dataset import Remarks
 from mespmodels.problems import checks
-from mespmodels.problems.labels import unframed_square
 
 
-def nearest_psd(C: Any) -> Any:
+def nearest_psd(C: gate.Data) -> gate.Data:
     r"""The nearest symmetric semidefinite matrix with the same variances.
 
     With G the correlations of (C + C')/2, it finds Higham's nearest correlation matrix, the X that minimises
@@ -37,9 +35,8 @@ def nearest_psd(C: Any) -> Any:
     >>> mm.io.nearest_psd([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).round(4).tolist()
     [[1.0, 0.7607, 0.1573], [0.7607, 1.0, 0.7607], [0.1573, 0.7607, 1.0]]
     """
-    values, labels = unframed_square(C, "C")
-    found = repaired(checks.square(values, "C"), Remarks())
-    return type(C)(found, index=labels, columns=labels) if labels else found
+    given = gate.square(C, "C")
+    return gate.like(C, repaired(checks.square(given, "C"), Remarks()), given.rows)
 
 
 def repaired(C: Matrix, remarks: Remarks) -> Matrix:

@@ -1,13 +1,10 @@
 """Checks on what a user passes in. Each failure names its cause and a remedy; nothing is repaired."""
 
 import numbers
-import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import eigh, lapack
 
 from mespmodels import gate
@@ -28,14 +25,6 @@ def whole_number(value: gate.Data, name: str, least: int, most: float = np.inf) 
         shown = value.item() if isinstance(value, np.generic) else value
         raise InputError(f"{name} must be a whole number {span}, not {shown!r}.")
     return int(value)
-
-
-def with_nan(given: Any) -> NDArray[Any]:
-    """As an array in which masked entries and pandas' NA are NaN."""
-    array = np.asarray(given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given)
-    if array.dtype.kind == "O" and (pandas := sys.modules.get("pandas")):
-        return np.where(pandas.isna(array), np.nan, array)
-    return array
 
 
 def real_array(given: gate.Data, name: str) -> Matrix:

@@ -1,11 +1,14 @@
 """The generalized maximum-entropy sampling problem."""
 
-from typing import Any, Unpack
+from typing import Unpack
+
+from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
+from mespmodels.gate import Data
 from mespmodels.problems.base import CovarianceProblem, Options
 from mespmodels.problems.checks import whole_number
 from mespmodels.problems.mesp import entropy_instance
@@ -45,7 +48,7 @@ class GMESP(CovarianceProblem):
     t: int
     objective_name = "sum of the leading log-eigenvalues"
 
-    def __init__(self, C: Any, s: int, t: int, **options: Unpack[Options]) -> None:
+    def __init__(self, C: Data, s: int, t: int, **options: Unpack[Options]) -> None:
         labels = self._take(C, options)
         self._set(t=t)
         self._state(labels, s, options)
@@ -60,5 +63,5 @@ class GMESP(CovarianceProblem):
             return entropy_instance(self.C, self._deficit, region)
         return LeadingEigenvalues(region, self.C, 0.0, self._deficit, self.t)
 
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         return [self.C, [self.t]]

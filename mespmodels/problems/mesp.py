@@ -1,12 +1,13 @@
 """The maximum-entropy sampling problem."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from mespmodels.formulations.core.arrays import OUT
+from mespmodels.formulations.core.arrays import OUT, Matrix
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.gate import Data
 from mespmodels.problems.base import CovarianceProblem, Options
 
 
@@ -58,7 +59,7 @@ class MESP(CovarianceProblem):
     ('quay', 'hill')
     """
 
-    def __init__(self, C: Any, s: int, **options: Unpack[Options]) -> None:
+    def __init__(self, C: Data, s: int, **options: Unpack[Options]) -> None:
         self._state(self._take(C, options), s, options)
 
     def _build(self, region: Region) -> Entropy:
@@ -68,7 +69,7 @@ class MESP(CovarianceProblem):
         return (value + self.s * float(np.log(2 * np.pi * np.e))) / 2
 
 
-def entropy_instance(C: Any, deficit: float, region: Region) -> Entropy:
+def entropy_instance(C: Matrix, deficit: float, region: Region) -> Entropy:
     """A variable of zero variance is in no nonsingular subset, so it is fixed out here."""
     constant = np.diagonal(C) == 0
     if (region.lower[constant] > 0).any():

@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.entropy_sum import InformationOnRest
+from mespmodels.gate import Data
 from mespmodels.problems.base import CovarianceProblem, Options
 
 
@@ -47,7 +47,7 @@ class MutualInformation(CovarianceProblem):
 
     objective_name = "twice the information about the rest"
 
-    def __init__(self, C: ArrayLike, s: int, **options: Unpack[Options]) -> None:
+    def __init__(self, C: Data, s: int, **options: Unpack[Options]) -> None:
         labels = self._take(C, options)
         if self.rank < len(labels) or self._whole == -np.inf:
             raise InputError(

@@ -3,13 +3,15 @@
 Each keeps n and the labels, and carries subsets, values and constraints both ways.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Names
 from mespmodels.problems.base import Options, Problem
 from mespmodels.problems.doptimal import DOptimal
 from mespmodels.problems.mesp import MESP
@@ -43,7 +45,7 @@ class Reduction:
     offset: float
     complemented: bool
 
-    def forward(self, subset: Any) -> tuple[Any, ...]:
+    def forward(self, subset: Names) -> tuple[Hashable, ...]:
         """Carry a subset from `source` to `problem`.
 
         Parameters
@@ -62,7 +64,7 @@ class Reduction:
             labels[i] for i in (np.setdiff1d(np.arange(len(labels)), positions) if self.complemented else positions)
         )
 
-    def backward(self, subset: Any) -> tuple[Any, ...]:
+    def backward(self, subset: Names) -> tuple[Hashable, ...]:
         """Carry a subset from `problem` to `source`.
 
         Parameters

@@ -1,13 +1,15 @@
 """The maximum-entropy remote sampling problem."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.information import Information
+from mespmodels.gate import Data, Names
 from mespmodels.problems.base import CovarianceProblem, Options
 from mespmodels.text import listed
 
@@ -46,7 +48,7 @@ class RemoteSampling(CovarianceProblem):
     targets: tuple[int, ...]
     objective_name = "log-determinant lost given the targets"
 
-    def __init__(self, C: Any, s: int, targets: Any, **options: Unpack[Options]) -> None:
+    def __init__(self, C: Data, s: int, targets: Names, **options: Unpack[Options]) -> None:
         labels = self._take(C, options)
         self._set(targets=tuple(sorted(labels.positions(targets, "targets").tolist())))
         if not self.targets:
@@ -54,7 +56,7 @@ class RemoteSampling(CovarianceProblem):
         self._state(labels, s, options)
         self._refuse_targets(self.include, "include")
 
-    def _refuse_targets(self, positions: Any, role: str) -> None:
+    def _refuse_targets(self, positions: ArrayLike, role: str) -> None:
         if len(both := np.intersect1d(positions, self.targets)):
             names = listed(repr(self.labels[int(i)]) for i in both)
             raise InputError(f"A target cannot be sampled, but {role} has {names}. Remove it from one of the two.")
@@ -62,7 +64,7 @@ class RemoteSampling(CovarianceProblem):
     def _barred(self) -> tuple[int, ...]:
         return tuple(sorted({*self.exclude, *self.targets}))
 
-    def evaluate(self, subset: Any) -> float:
+    def evaluate(self, subset: Names) -> float:
         """Twice what a subset tells about the targets, whether or not it meets the constraints.
 
         Parameters
@@ -89,5 +91,5 @@ class RemoteSampling(CovarianceProblem):
         order = np.concatenate([np.arange(self.n), independent])
         return Information(region, self.C[np.ix_(order, order)])
 
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         return [self.C, self.targets]

@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from mespmodels import gate
 from mespmodels.formulations.core.arrays import Flags, Matrix
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.tolerances import EPS
@@ -119,7 +119,7 @@ class Kernel:
     def _on_arcs(self) -> bool:
         return self.geographic and self.name in _VALID_ON_ARCS
 
-    def between(self, first: Matrix, second: Matrix) -> Matrix:
+    def between(self, first: gate.Data, second: gate.Data) -> Matrix:
         """The covariances between two sets of places, without the nugget.
 
         Parameters
@@ -139,7 +139,8 @@ class Kernel:
         """
         from scipy.spatial.distance import cdist
 
-        return self.at_distances(cdist(self.embedded(first), self.embedded(second)))
+        points = (self.embedded(gate.places(each, geographic=self.geographic).values) for each in (first, second))
+        return self.at_distances(cdist(*points))
 
     def embedded(self, coordinates: Matrix) -> Matrix:
         """The places as points whose straight distances decide the covariance.
@@ -197,18 +198,19 @@ class Kernel:
         slope = float(np.exp(-half_turn)) if self.name == "exponential" else 1.5 * (half_turn < 2)
         return 32 * EPS + 2 * EPS**0.5 * half_turn * slope
 
-    def covariance(self, coordinates: Any) -> Matrix:
+    def covariance(self, coordinates: gate.Data) -> Matrix:
         """The covariance matrix of measurements at some sites.
 
         Parameters
         ----------
-        coordinates : array
-            A row for each site, or one number for each along a line.
+        coordinates : array or DataFrame
+            A row for each site, or one number for each along a line. Columns headed lat and lon, or x and y, are
+            read by name.
 
         Returns
         -------
         array
-            With the nugget on its diagonal.
+            In the order of the rows, with the nugget on its diagonal.
 
         Raises
         ------
@@ -220,8 +222,7 @@ class Kernel:
         >>> mm.io.Kernel("exponential", range=1).covariance([0, 1]).round(3).tolist()
         [[1.0, 0.368], [0.368, 1.0]]
         """
-        points = real_array(coordinates, "coordinates")
-        points = points.reshape(len(points), -1)
+        points = gate.places(coordinates, geographic=self.geographic).values
         if len(points) > LARGEST_ORDER:
             raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
         if doubt := doubt_about_range(self, points):
