@@ -214,7 +214,7 @@ def test_sizes_beyond_the_limits_are_refused_before_allocating(monkeypatch):
         )
     )
     market = "%%MatrixMarket matrix coordinate real general\n1000000 1000000 1\n1 1 1.0\n"
-    for content in (header, market, "\n".join([",".join(["1.5"] * 30_000)] * 3)):
+    for content in (header, market, "\n".join([",".join(["1.5"] * 130_000)] * 3)):
         with pytest.raises(mm.InputError, match="beyond the limit"):
             read(content)
     monkeypatch.setattr(source, "MOST_BYTES", 10_000)

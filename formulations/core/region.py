@@ -22,6 +22,7 @@ from mespmodels.formulations.core.arrays import (
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.rows import tolerant_rows
+from mespmodels.formulations.core.spacing import Spacing
 
 
 @cache
@@ -37,6 +38,7 @@ class Region:
     b: Vector  # already widened by the rows' tolerance
     origins: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # set by `restrict`: the rows it kept
     cuts: Cuts | None = None  # conditions on x and xx' that `admits` checks, and that bounds may ignore
+    spacings: tuple[Spacing, ...] = ()  # likewise; `restrict` and `complemented` drop both
 
     @staticmethod
     def plain(n: int, s: int) -> "Region":
@@ -48,6 +50,13 @@ class Region:
             return self
         A, widened = tolerant_rows(A, b)
         return replace(self, A=sparse.vstack([self.A, A], format="csr"), b=np.concatenate([self.b, widened]))
+
+    def spelled_out(self) -> "Region":
+        """The same region, with rows in place of its spacings. Raises InputError if they are too many."""
+        region = replace(self, spacings=()) if self.spacings else self
+        for spacing in self.spacings:
+            region = region.with_rows(*spacing.rows())
+        return region
 
     def with_state(self, state: State) -> "Region":
         return replace(self, state=state)
@@ -88,6 +97,8 @@ class Region:
         if len(subset) != self.s or x.sum() != self.s or (x < self.lower).any() or (x > self.upper).any():
             return False
         if self.cuts is not None and not self.cuts.hold_at(x):
+            return False
+        if not all(spacing.allows(subset) for spacing in self.spacings):
             return False
         return not len(self.b) or bool((self.A @ x <= self.b).all())
 

@@ -1,14 +1,14 @@
 """The objective ldet C[S,S], for a C that is never formed."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.majorant import Majorant
-from mespmodels.formulations.core.sources import CovarianceSource
+from mespmodels.formulations.core.sources import CovarianceSource, require_room
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import (
     TINY,
@@ -38,13 +38,15 @@ class ImplicitEntropy(Instance):
         return self.offset + self.source.logdet(subset)
 
     def formed(self) -> Entropy:
-        return Entropy.of(self.region, self.source, self.offset)
+        require_room(self.n)
+        return Entropy.of(self.region.spelled_out(), self.source, self.offset)
 
     def restrict(self, state: State) -> tuple["ImplicitEntropy", Indices]:
         """Without the variables that are out. Those that are in stay, fixed."""
         live = np.flatnonzero(state != OUT)
         source = self.source if len(live) == self.n else self.source.restricted(live)
-        return ImplicitEntropy(self.region.restrict(state, live), source, self.offset), live
+        spacings = tuple(spacing.restricted(live) for spacing in self.region.spacings)
+        return ImplicitEntropy(replace(self.region.restrict(state, live), spacings=spacings), source, self.offset), live
 
     def quick_majorant(self) -> Majorant:
         return Majorant(self.offset, np.log(np.maximum(self.source.diagonal, TINY) * (1 + self.padding)))
@@ -70,6 +72,9 @@ class ImplicitEntropy(Instance):
 
 def rank_up_to(source: CovarianceSource, most: int) -> int:
     """The numerical rank, or `most` if it is at least that."""
+    stride = source.n // (20 * most + 500)
+    if stride > 1 and rank_up_to(source.restricted(np.arange(0, source.n, stride)), most) == most:
+        return most
     variances, steps = np.maximum(source.diagonal, TINY), greedy_variances(source, most, 0.0)
     remaining = next(steps)
     for rank in range(most):

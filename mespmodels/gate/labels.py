@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence, Set
 from dataclasses import replace
 from datetime import date, datetime
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -47,17 +48,22 @@ class Labels(tuple[Hashable, ...]):
     @staticmethod
     def of(given: Iterable[Hashable] | None, n: int, own: Axis = None) -> "Labels":
         """The names that were given, or else the data's `own`, or else the positions."""
-        if isinstance(given, Labels) and len(given) == n and own is None:
+        if isinstance(given, Labels) and len(given) == n and (own is None or (given == own and not given.invented)):
             return given
+        if given is None and own is None:
+            labels = Labels(range(n))
+            labels.invented = True
+            return labels
         if given is None:
-            labels = Labels(range(n) if own is None else own)
-            labels.invented = own is None
+            labels = Labels(own or ())
         elif not isinstance(given, Iterable) or isinstance(given, set | frozenset) or is_frame(given):
             raise InputError(f"labels takes a list of the {n} variables' names, not a {type(given).__name__}.")
         else:
             labels = Labels(items(list(given) if isinstance(given, str | Set | dict) else given, "labels"))
         if len(labels) != n:
             raise InputError(f"There are {len(labels)} labels for {n} variables. Give one label for each.")
+        if {*map(type, labels)} <= {int, str} and len({*labels}) == n:  # the usual case, which is quick to check
+            return labels if given is None else labels._renaming(own, index_of(given))
         if odd := [label for label in labels if not isinstance(label, Hashable)]:
             raise InputError(f"{odd[0]!r} cannot be a label. Use text, numbers or tuples.")
         if repeated := [label for label, count in Counter(map(_key, labels)).items() if count > 1]:
@@ -80,7 +86,14 @@ class Labels(tuple[Hashable, ...]):
 
     @property
     def positional(self) -> bool:
-        return self == tuple(range(len(self)))
+        return self.invented or self == tuple(range(len(self)))
+
+    @cached_property
+    def _place(self) -> dict[Hashable, int]:
+        return _places(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_place"}
 
     def series(self, values: Vector, name: str) -> Series:
         import pandas as pd
@@ -89,18 +102,23 @@ class Labels(tuple[Hashable, ...]):
 
     def from_text(self, written: Iterable[str]) -> list[Hashable]:
         """What was typed or read, as labels where they match and otherwise, if digits, as indices."""
-        spelled = {str(label): label for label in self}
         texts = [unicodedata.normalize("NFC", str(text)) for text in written]
+        if not texts:
+            return []
+        spelled = {} if self.invented else {str(label): label for label in self}
         numbered = not self.positional and any(text.isdecimal() for text in spelled)
         return [spelled.get(text, int(text) if text.isdecimal() and not numbered else text) for text in texts]
 
     def positions(self, given: Names, role: str, *, repeats: bool = False, count: int | None = None) -> Indices:
         """Where the items are. `count`, if known, tells a tuple of items from one label that is a tuple."""
-        wanted, place = items(given, role), _places(self)
+        wanted = items(given, role)
+        if wanted is None or (isinstance(wanted, list) and not wanted):
+            return np.zeros(0, np.intp)
+        place = self._place
         if isinstance(wanted, tuple):
             wanted = self._untupled(wanted, place, role, count)
         elif not isinstance(wanted, list):
-            wanted = [] if wanted is None else [wanted]
+            wanted = [wanted]
         found, indices, contested = [], [], False
         for item in wanted:
             if isinstance(item, bool) or not isinstance(item, Hashable):

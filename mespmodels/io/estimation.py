@@ -8,11 +8,11 @@ from mespmodels import gate
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Flags, Matrix
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.io.dataset import Remarks
-from mespmodels.problems import checks
+from mespmodels.formulations.core.sources import ALWAYS_FORMED, DenseSource, require_room
+from mespmodels.io.dataset import Options, Remarks
+from mespmodels.problems.covariance import Covariance, require_within_limit
+from mespmodels.problems.samples import FEWEST_ROWS, Sample, spread_out
 from mespmodels.text import counted, listed
-
-FEWEST_ROWS = 3
 
 
 def estimate(
@@ -49,44 +49,39 @@ def estimate(
     [[1.0, 0.5], [0.5, 1.0]]
     """
     given = gate.readings(observations, "observations")
-    C = covariance(given.values, given.columns, Remarks(), pairwise=pairwise, shrink=shrink, standardize=standardize)
-    return gate.like(observations, C, given.columns)
+    require_room(n := given.values.shape[1])
+    options = Options(pairwise=pairwise, shrink=shrink, standardize=standardize)
+    C = covariance(given.values, np.ones(n, bool), given.columns, options, Remarks())
+    return gate.like(observations, C.to_numpy(), given.columns)
 
 
 def covariance(
-    values: Matrix,
-    labels: Sequence[Hashable] | None,
-    remarks: Remarks,
-    *,
-    pairwise: bool,
-    shrink: bool,
-    standardize: bool,
-) -> Matrix:
-    rows, n = values.shape
-    if n > checks.LARGEST_ORDER:
-        raise InputError(
-            f"There are {n:,} variables, beyond the limit of {checks.LARGEST_ORDER:,}. Use fewer, or --transpose."
-        )
-    names, present = labels or list(range(n)), ~np.isnan(values)
-    if pairwise and shrink:
+    values: Matrix, read: Flags, labels: Sequence[Hashable] | None, options: Options, remarks: Remarks
+) -> Covariance:
+    """`values` and `labels` are of the variables that are `read`. The others have zero variance."""
+    (rows, n), shrink = values.shape, options.shrink
+    require_within_limit(n, "Use fewer, or --transpose.")
+    names, present = labels or range(n), ~np.isnan(values)
+    if options.pairwise and shrink:
         raise InputError("Shrinkage needs complete rows. Give --shrink or --pairwise, not both.")
-    if pairwise:
+    if options.pairwise and (n <= ALWAYS_FORMED or not present.all()):
+        require_room(len(read))
         remarks.notes.append("pairwise covariance")
         C = _pairwise(values, present, names)
-        return linalg.correlation(C) if standardize else C
+        return Covariance(DenseSource(spread_out(linalg.correlation(C) if options.standardize else C, read)))
 
     complete = present.all(axis=1)
     count = int(complete.sum())
     gaps = (~present).sum(axis=0)
     worst = listed((f"{names[j]} ({gaps[j]})" for j in np.argsort(-gaps)[:3] if gaps[j]), 3)
-    options = f"Give --pairwise --repair, or --drop the columns with most gaps: {worst}; --shrink helps with few rows."
+    remedies = f"Give --pairwise --repair, or --drop the columns with most gaps: {worst}; --shrink helps with few rows."
     if count < FEWEST_ROWS:
         raise InputError(
             f"Only {count} of its {rows} rows are complete, too few for a covariance. "
-            f"{options if worst else 'Add rows.'}"
+            f"{remedies if worst else 'Add rows.'}"
         )
     if count <= n and not shrink:
-        remedy = options if worst else "--shrink gives a definite estimate."
+        remedy = remedies if worst else "--shrink gives a definite estimate."
         remarks.warnings.append(
             f"With {count} complete rows for {n} variables the covariance is singular, so s must be below {count}. "
             f"{remedy}"
@@ -94,19 +89,10 @@ def covariance(
     remarks.notes.append(
         f"{counted(count, 'complete row')} used" + (f", {rows - count:,} dropped" if count < rows else "")
     )
-    centred = values[complete]
-    centred -= centred[0].copy()  # so that a constant column gives exactly zero
-    centred -= centred.mean(axis=0)
-    if standardize:
-        spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / (count - 1))
-        centred /= np.where(spread > 0, spread, 1)
-        remarks.notes.append("standardized")
-    C = centred.T @ centred / (count - 1)
-    if shrink:
-        intensity = _ledoit_wolf_intensity(centred)
-        remarks.notes.append(f"Ledoit-Wolf shrinkage {intensity:.3g}")
-        C = (1 - intensity) * C + intensity * np.trace(C) / n * np.eye(n)
-    return C
+    sample = Sample.of(values[complete], read, shrink=shrink, standardize=options.standardize)
+    remarks.notes += ["standardized"] * options.standardize
+    remarks.notes += [f"Ledoit-Wolf shrinkage {sample.intensity:.3g}"] * shrink
+    return Covariance._of_sample(sample)
 
 
 def _pairwise(values: Matrix, present: Flags, names: Sequence[Hashable]) -> Matrix:
@@ -119,11 +105,3 @@ def _pairwise(values: Matrix, present: Flags, names: Sequence[Hashable]) -> Matr
     sums = centred.T @ seen
     C: Matrix = (centred.T @ centred - sums * sums.T / counts) / (counts - 1)
     return C
-
-
-def _ledoit_wolf_intensity(centred: Matrix) -> float:
-    count, n = centred.shape
-    S = centred.T @ centred / count
-    distance = float(((S - np.trace(S) / n * np.eye(n)) ** 2).sum())
-    noise = float((np.einsum("ij,ij->i", centred, centred) ** 2).mean() - (S**2).sum()) / count
-    return min(noise / distance, 1.0) if distance > 0 else 0.0

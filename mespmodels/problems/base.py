@@ -4,6 +4,7 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypedDict
 
@@ -16,6 +17,7 @@ from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
 from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
+from mespmodels.formulations.core.spacing import Spacing
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.gate import Data, Labels, Names
 from mespmodels.problems import checks
@@ -47,7 +49,8 @@ class Problem(ABC):
     include, exclude : tuple of int
         The indices of the variables that are forced in, and out.
     A, b : sparse matrix and array
-        Every side constraint, as $Ax \le b$.
+        Every side constraint, as $Ax \le b$; but a minimum distance that would take over 300,000 rows has none, in a
+        `MESP` on a `Covariance`.
 
     Examples
     --------
@@ -63,6 +66,8 @@ class Problem(ABC):
     A: Sparse
     b: Vector
 
+    _spacings: tuple[Spacing, ...] = ()  # minimum distances that are not among the rows
+
     objective_name = "log-determinant"
     replicated = False  # whether a variable may be chosen more than once
 
@@ -77,12 +82,16 @@ class Problem(ABC):
         if (options.get("A") is None) != (options.get("b") is None):
             raise InputError("A and b come together, for Ax <= b. Give both or neither.")
         rows = [] if options.get("A") is None else [linear(options["A"], options["b"])]
-        A, b = stacked([*rows, *rules_in(options.get("constraints"))], labels)
+        A, b = stacked([*rows, *self._as_rows(rules_in(options.get("constraints")), labels)], labels)
         b.flags.writeable = A.data.flags.writeable = False
         self._set(
             labels=labels, include=tuple(sorted(include.tolist())), exclude=tuple(sorted(exclude.tolist())), A=A, b=b
         )
         self._resize(s)
+
+    def _as_rows(self, rules: list[Constraint], labels: Labels) -> list[Constraint]:
+        """The constraints that become rows. A kind of problem may keep others in `_spacings`."""
+        return rules
 
     def _resize(self, s: int) -> None:
         self._set(s=checks.whole_number(s, "s", 1, np.inf if self.replicated else self.n))
@@ -132,7 +141,8 @@ class Problem(ABC):
         """The problem on plain arrays, as formulations and engines take it."""
         state = all_free(self.n)
         state[list(self.include)], state[list(self._barred())] = IN, OUT
-        return self._build(Region.plain(self.n, self.s).with_state(state).with_rows(self.A, tightened(self.A, self.b)))
+        region = replace(Region.plain(self.n, self.s), state=state, spacings=self._spacings)
+        return self._build(region.with_rows(self.A, tightened(self.A, self.b)))
 
     def with_size(self, s: int) -> Self:
         """The same problem for another s, without checking the data again.

@@ -11,10 +11,10 @@ from mespmodels import gate
 from mespmodels.formulations.core.arrays import Flags
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
+from mespmodels.formulations.core.spacing import exclusion_rows
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.gate import Data, Labels
 from mespmodels.problems.base import Options
-from mespmodels.problems.constraints import exclusion_rows
 from mespmodels.problems.mesp import MESP
 
 
@@ -55,9 +55,12 @@ class Clustering(MESP):
         adjacency.flags.writeable = False
         self._set(adjacency=adjacency)
 
+    def _needs_matrix(self, s: int) -> bool:
+        return True
+
     def _build(self, region: Region) -> Entropy:
         conflicts = np.argwhere(np.triu(~self.adjacency, 1))
-        return replace(super()._build(region.with_rows(*exclusion_rows(conflicts, self.n))), conflicts=conflicts)
+        return replace(self._formed(region.with_rows(*exclusion_rows(conflicts, self.n))), conflicts=conflicts)
 
     def _defining_arrays(self) -> list[ArrayLike]:
         return [self.C, self.adjacency]

@@ -13,16 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from mespmodels import gate
-from mespmodels.formulations.core.arrays import Flags, Indices, Sparse, Vector, indicator
+from mespmodels.formulations.core.arrays import Sparse, Vector, indicator
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.spacing import Spacing
 from mespmodels.formulations.core.tolerances import EPS, LARGEST_ALLOWANCE
 from mespmodels.gate import Data, Given, Labels, Names
 from mespmodels.problems.checks import whole_number
 from mespmodels.problems.sites import chord_for, on_sphere
 
 __all__ = ["Constraint", "at_least", "at_most", "budget", "equal", "exactly", "linear", "min_distance"]
-
-LARGEST_FOR_COVER = 1500
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,7 @@ class Constraint:
 
     rows: Callable[[Labels], tuple[Sparse, Vector]]
     counts_runs: bool = True
+    _spacing: Callable[[Labels], Spacing] | None = None  # the same condition, without listing its pairs
 
 
 def linear(A: Data, b: Data) -> Constraint:
@@ -289,47 +289,20 @@ def min_distance(coordinates: Data, distance: float, *, geographic: bool = False
     sites, radius = gate.places(coordinates, geographic=geographic), gate.numbers(distance, "The distance")
     if radius.values.ndim or radius.values < 0:
         raise InputError(f"min_distance needs one distance, of at least 0, not {distance!r}.")
-    return Constraint(partial(_spacing_rows, sites, radius, geographic), counts_runs=False)
+    spacing = partial(_spacing, sites, radius, geographic)
+    return Constraint(partial(_spacing_rows, spacing), counts_runs=False, _spacing=spacing)
 
 
-def _spacing_rows(sites: Given, distance: Given, geographic: bool, labels: Labels) -> tuple[Sparse, Vector]:
-    from scipy.spatial import KDTree
-
+def _spacing(sites: Given, distance: Given, geographic: bool, labels: Labels) -> Spacing:
     points, radius = labels.arranged(sites, "min_distance's table of coordinates"), float(distance.values)
     if geographic:
         points, radius = on_sphere(points), chord_for(radius)
     rounding = max(1e-12, distance.precision) * radius + 2 * sites.precision * np.abs(points).max()
-    pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
-    lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
-    return exclusion_rows(pairs[lengths < radius - min(rounding, radius * LARGEST_ALLOWANCE)], len(labels))
+    return Spacing(points, radius, radius - min(rounding, radius * LARGEST_ALLOWANCE))
 
 
-def exclusion_rows(pairs: Indices, n: int) -> tuple[Sparse, Vector]:
-    """Rows that allow one variable of each pair at most, merged into larger sets of mutual conflict."""
-    groups = pairs.tolist()
-    if n <= LARGEST_FOR_COVER and len(pairs):
-        conflict = np.zeros((n, n), dtype=bool)
-        conflict[pairs[:, 0], pairs[:, 1]] = conflict[pairs[:, 1], pairs[:, 0]] = True
-        uncovered, groups = conflict.copy(), []
-        for first in range(n):
-            while uncovered[first].any():
-                groups.append(_grown_group(first, conflict, uncovered))
-                uncovered[np.ix_(groups[-1], groups[-1])] = False
-    if not len(groups):
-        return sparse.csr_array((0, n)), np.zeros(0)
-    starts = np.cumsum([0, *map(len, groups)])
-    return sparse.csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), (len(groups), n)), np.ones(
-        len(groups)
-    )
-
-
-def _grown_group(first: int, conflict: Flags, uncovered: Flags) -> list[int]:
-    group, candidates, gains = [first], conflict[first].copy(), uncovered[first].astype(int)
-    while candidates.any():
-        group.append(int(np.where(candidates, gains, -1).argmax()))
-        candidates &= conflict[group[-1]]
-        gains += uncovered[group[-1]]
-    return sorted(group)
+def _spacing_rows(spacing: Callable[[Labels], Spacing], labels: Labels) -> tuple[Sparse, Vector]:
+    return spacing(labels).rows()
 
 
 def rules_in(constraints: Constraint | Iterable[Constraint] | None) -> list[Constraint]:

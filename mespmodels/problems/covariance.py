@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mespmodels import gate
 from mespmodels.formulations.core.arrays import Matrix
@@ -270,6 +270,15 @@ class Covariance:
     @property
     def _own_labels(self) -> tuple[Hashable, ...] | None:
         return None if self.labels is None else tuple(self.labels)
+
+    def _defining_arrays(self) -> list[ArrayLike]:
+        """Checkpoints are tied to their hash, so the list must never change."""
+        source = self.source
+        assert isinstance(source, FactorSource | KernelSource)
+        arrays: list[ArrayLike] = [np.nan_to_num(source.points), source.noise, source.diagonal == 0]
+        if isinstance(source, KernelSource) and isinstance(kernel := source.kernel, Kernel):
+            arrays += [list(kernel.name.encode()), np.ravel(kernel.range), [kernel.sill, kernel.geographic]]
+        return arrays
 
     def _as_given(self) -> Given:
         return Given(self.to_numpy(), self._own_labels, self._own_labels, self._precision)

@@ -224,7 +224,10 @@ class Kernel:
         """
         points = gate.places(coordinates, geographic=self.geographic).values
         if len(points) > LARGEST_ORDER:
-            raise InputError(f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,}. Thin them out.")
+            raise InputError(
+                f"There are {len(points):,} sites, beyond the limit of {LARGEST_ORDER:,} for a matrix. "
+                "mespmodels.Covariance.from_kernel needs none."
+            )
         if doubt := doubt_about_range(self, points):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         C = self.between(points, points)

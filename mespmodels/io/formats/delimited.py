@@ -18,11 +18,11 @@ from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.formats import fixed_width, footer, geo_eas, layout, typed
 from mespmodels.io.formats.heading import is_heading
 from mespmodels.io.table import Column, Table
-from mespmodels.problems.checks import LARGEST_ORDER
 
 if TYPE_CHECKING:
     import pandas as pd
 
+MOST_COLUMNS = 100_000
 SMALL_BYTES = 20_000_000
 
 
@@ -152,10 +152,10 @@ def _table(body: _Body, options: Options, remarks: Remarks) -> Table:
 
     count, width = body.text.count(b"\n", body.start) + 1, body.width
     source.require_within(count, source.MOST_ROWS, "rows")
-    if width > LARGEST_ORDER + 50 and not options.transpose:
+    if width > MOST_COLUMNS + 50 and not options.transpose:
         raise InputError(
-            f"It has {width:,} columns, beyond the limit of {LARGEST_ORDER:,} variables. "
-            "If they are times, give --transpose."
+            f"It has {width:,} columns, beyond the limit of {MOST_COLUMNS:,} variables in a text file. "
+            "If they are times, give --transpose; otherwise save it as NetCDF or .npy."
         )
     source.require_within(count * width, source.MOST_CELLS, "cells")
     # Before 3.1, pandas' default parser can be off in the last digit, and its exact one is slow.

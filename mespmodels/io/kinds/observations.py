@@ -42,16 +42,12 @@ def from_readings(values: Matrix, names: list[str] | None, options: Options, rem
     if not present.all():
         values, titles = values[:, present], [title for title, there in zip(titles, present, strict=True) if there]
     _warn_of_oddities(values, titles, remarks)
-    C = estimation.covariance(
-        values, titles, remarks, pairwise=options.pairwise, shrink=options.shrink, standardize=options.standardize
-    )
+    C = estimation.covariance(values, present, titles, options, remarks)
     blank = tuple(np.flatnonzero(~present).tolist())
     if blank:
         remarks.warnings.append(
             f"With no readings, and so never chosen: {listed(names[j] if names else j for j in blank)}."
         )
-        C, estimated = np.zeros((n, n)), C
-        C[np.ix_(present, present)] = estimated
     summary = f"{counted(len(values), 'observation')} of {counted(n, 'variable')}"
     return Dataset("observations", C, names, summary, blank=blank)
 
