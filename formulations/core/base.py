@@ -56,6 +56,9 @@ class Formulation(Scalable, Solvable):
         self.scaling, self.log_scale, self.levels, self.workspace = "none", np.zeros(0), np.zeros(0), {}
         self.notes: dict[str, object] = {}  # reported with the parameters
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"workspace": {}}  # a solver's state can be neither copied nor sent
+
     # A bound defines `declare`, `tangent` or both.
 
     def declare(self, x: Expression) -> Declaration:
@@ -94,6 +97,11 @@ class Formulation(Scalable, Solvable):
     def shows_dual(self) -> bool:
         """Whether `dual` is cheap enough to compute with every bound."""
         return self.region.n <= 300
+
+    @classmethod
+    def origin(cls) -> str:
+        """Where the bound was written, for an error message."""
+        return f"{cls.__module__}.{cls.__name__}"
 
     # What the library may change.
 

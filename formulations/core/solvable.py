@@ -1,6 +1,6 @@
 """What only some algorithm needs of a bound. Each `Extension` names the module that has it for the built-in ones."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from mespmodels.formulations.core.arrays import Expression, Matrix, PyomoModel, Vector
@@ -38,6 +38,7 @@ class Solvable:
         return own is not inherited or (isinstance(inherited, Extension) and inherited.covers(cls))
 
     @classmethod
+    @cache
     def offers(cls) -> frozenset[str]:
         """The capabilities that the class has, by the methods that it defines."""
         return frozenset(name for name, method in _CAPABILITIES.items() if cls.defines(method))

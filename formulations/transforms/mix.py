@@ -61,10 +61,15 @@ class Mix(Formulation):
         return Declaration(objective, constraints, refresh, lambda: self.extras_of(declared))
 
     def extras_of(self, solved: dict[int, Declaration]) -> dict[str, object]:
-        # A part's own dual matrices are scaled by its weight; the slack of a lifted part must be scaled back.
-        found = {k: declaration.read() for k, declaration in solved.items()}
-        lifted = {k: {"X": f["X"], "slack": f["slack"] / self.weights[k]} for k, f in found.items() if "X" in f}
-        return {"parts": [lifted.get(k, {}) for k in range(len(self.parts))]}
+        extras: list[dict[str, object]] = [{} for _ in self.parts]
+        for k, declaration in solved.items():
+            # A part's own multipliers come scaled by its weight.
+            found, weight = declaration.read(), self.weights[k]
+            if "X" in found:
+                extras[k] = {"X": found["X"], "slack": found["slack"] / weight}
+            elif "duals" in found:
+                extras[k] = found | {"duals": [None if dual is None else dual / weight for dual in found["duals"]]}
+        return {"parts": extras}
 
     def majorant(self, point: Point) -> Majorant:
         used, views = np.flatnonzero(self.weights), self.views(point)

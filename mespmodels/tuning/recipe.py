@@ -7,9 +7,8 @@ import numpy as np
 
 from mespmodels.formulations import registry
 from mespmodels.formulations.core import tolerances
-from mespmodels.formulations.core.arrays import Indices, Matrix, State
+from mespmodels.formulations.core.arrays import Indices, Matrix, State, Vector
 from mespmodels.formulations.core.base import Formulation, Keywords, Point
-from mespmodels.formulations.core.contract import made
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.instance import Instance
@@ -19,6 +18,7 @@ from mespmodels.formulations.diagonal import Diagonal
 from mespmodels.formulations.instances.design import Design, gram_logdet
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.information import Information
+from mespmodels.formulations.plugins.contract import is_only_declared, made
 from mespmodels.formulations.transforms.complement import Complement
 from mespmodels.formulations.transforms.mix import Mix
 from mespmodels.solvers.base import Request
@@ -60,11 +60,16 @@ class Recipe:
             cuts=self.cuts and self.cuts.restricted(state, kept),
         )
 
-    def build(self, instance: Instance) -> Formulation:
+    def build(self, instance: Instance, log_scale: Vector | None = None) -> Formulation:
+        """The formulation, at the scale where its search starts: `log_scale`, if that fits."""
+        instance = instance.formed()
         parts = [self._part(instance, name) for name in self.names]
         formulation = parts[0] if len(parts) == 1 else Mix(instance, parts)
         if self.cuts is not None:
             formulation.restrict_by(self.cuts)
+        if log_scale is not None and len(log_scale) == len(formulation.log_scale):
+            formulation.rescale(log_scale)
+        _ = formulation.capabilities  # this reads a declaration, so that its mistakes show at once
         return formulation
 
     def _part(self, instance: Instance, name: str) -> Formulation:
@@ -104,7 +109,7 @@ class Recipe:
         if isinstance(self.scaling, str) and self.scaling not in kind.scalings:
             if any(self.scaling in registry.lookup(name)[0].scalings for name in self.names):
                 return "auto"
-            if self.scaling == "ordinary":
+            if self.scaling == "ordinary" and not is_only_declared(kind):
                 return "none"  # the bound shifts with a common factor exactly as the objective does
         return self.scaling
 
@@ -123,7 +128,7 @@ def _suited(instance: Instance, kind: type[Formulation]) -> tuple[Instance, bool
 
 
 def _searched_mask(instance: Entropy, kind: type[Formulation], scaling: Scaling, keywords: Keywords) -> Matrix:
-    if not kind.defines("matrix_gradient"):
+    if not (kind.defines("matrix_gradient") or is_only_declared(kind)):
         raise InputError(f"There is no mask search for {kind.name}. Give a mask, or use linx, bqp, ddfact or spectral.")
     # Scaling every variable at each trial mask would be slow, so only the finalists get the full scaling.
     quick = "auto" if isinstance(scaling, str) and scaling != "none" else scaling

@@ -1,0 +1,165 @@
+"""What the library knows of cvxpy's atoms. They go by name, since their classes move between cvxpy's releases."""
+
+from collections.abc import Callable, Mapping
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from mespmodels.formulations.core import linalg
+from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
+
+FLOOR = 1e-12  # where a slope is infinite, the tangent is taken this far inside the domain
+
+PRODUCTS = ("mulexpression", "multiply", "divexpression")
+REARRANGING = frozenset(
+    "broadcast_to concatenate diag_mat diag_vec hstack index promote reshape special_index transpose upper_tri vstack "
+    "nonneg_wrap nonpos_wrap nsd_wrap psd_wrap symmetric_wrap".split()
+)
+ENTRYWISE = frozenset({"log", "log1p", "entr", "exp", "power"})
+SMOOTH = ENTRYWISE | frozenset(
+    "geomean geo_mean huber kl_div log_det log_sum_exp logistic matrixfrac quad_over_lin quadform rel_entr tr_inv "
+    "von_neumann_entr xexp".split()
+)
+
+
+class Unreadable(Exception):
+    """The declaration has a part that no bound can be derived from. The message says which, and the remedy."""
+
+
+class NoTangent(np.linalg.LinAlgError):
+    """An atom has no tangent at this point."""
+
+
+def name_of(expression: Expression) -> str:
+    return type(expression).__name__.lower().removesuffix("approx")
+
+
+def constant_value(expression: Expression) -> Matrix:
+    value = expression.value
+    if value is None:
+        raise Unreadable("it has a cvxpy Parameter without a value. Use a keyword of the function instead")
+    value = value.toarray() if sparse.issparse(value) else np.asarray(value)
+    if value.dtype.kind == "c":
+        raise Unreadable("it has complex numbers. Write it in real ones")
+    return np.asarray(value, dtype=float)
+
+
+def evaluate(expression: Expression, known: dict[int, Matrix]) -> Matrix:
+    """The value, given each variable's under its `id`. `known` gains the others; the user's objects are untouched."""
+    if isinstance(expression, cp.Variable):
+        return known[expression.id]
+    if (key := -id(expression)) not in known:
+        if expression.is_constant():
+            value = constant_value(expression)
+        else:
+            arguments = [evaluate(argument, known) for argument in expression.args]
+            value = entrywise(expression, arguments[0])[0] if name_of(expression) in ENTRYWISE else None
+            value = expression.numeric(arguments) if value is None else value
+        known[key] = np.asarray(value, dtype=float).reshape(expression.shape)
+    return known[key]
+
+
+def entrywise(atom: Expression, u: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """The value at u; and a nearby point inside the domain, as the tangent's height at 0, its slope, and f''."""
+    name = name_of(atom)
+    if name == "exp":
+        value = np.exp(u)
+        return value, value * (1 - u), value, value
+    if name in ("log", "log1p"):
+        shift = float(name == "log1p")
+        inside = np.where(u + shift > 0, u + shift, FLOOR)
+        return np.log(np.maximum(u + shift, 0)), np.log(inside) - 1 + shift / inside, 1 / inside, -1 / inside**2
+    if name == "entr":
+        inside = np.maximum(u, FLOOR)
+        return -np.maximum(u, 0) * np.log(np.maximum(u, 1e-300)), inside, -np.log(inside) - 1, -1 / inside
+    p = float(atom.p.value)
+    if p in (0, 1):
+        return u**p, np.full(u.shape, 1 - p), np.full(u.shape, p), np.zeros(u.shape)
+    inside = u if p > 1 and p % 2 == 0 else np.where(u > 0, u, FLOOR)
+    value = inside**p if p < 0 or inside is u else np.maximum(u, 0) ** p
+    return value, (1 - p) * inside**p, p * inside ** (p - 1), p * (p - 1) * inside ** (p - 2)
+
+
+def whitener(A: Matrix) -> Matrix:
+    """A triangular R with R A R' = I; for the nearest definite matrix, if A is not."""
+    A = (A + A.T) / 2
+    try:
+        return linalg.inverse_factor(A)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(A)
+        return linalg.inverse_factor(vectors * np.maximum(values, 1e-9 * np.abs(values).max()) @ vectors.T)
+
+
+def jacobians(atom: Expression, arguments: list[Matrix]) -> dict[int, sparse.csr_array]:
+    """cvxpy's own derivatives, by the place of each argument that varies. Entries run down the columns."""
+    fresh = {place: cp.Variable(given.shape) for place, given in enumerate(atom.args) if not given.is_constant()}
+    for place, variable in fresh.items():
+        variable.save_value(arguments[place])
+    try:
+        found: Mapping[Expression, object] = atom.copy([fresh.get(k, a) for k, a in enumerate(atom.args)]).grad
+    except (NotImplementedError, TypeError, IndexError, AttributeError) as error:
+        raise Unreadable(
+            f"cvxpy gives no derivative of its atom {type(atom).__name__}. Write that part with other atoms"
+        ) from error
+    except ValueError as error:
+        raise NoTangent(type(atom).__name__) from error
+    if any(found[variable] is None for variable in fresh.values()):
+        raise NoTangent(type(atom).__name__)
+    return {place: as_sparse(found[variable], variable.size) for place, variable in fresh.items()}
+
+
+def as_sparse(derivative: object, rows: int) -> sparse.csr_array:
+    """cvxpy gives a derivative as a number, an array or a sparse matrix."""
+    return sparse.csr_array(derivative if sparse.issparse(derivative) else np.reshape(derivative, (rows, -1)))  # type: ignore[call-overload]
+
+
+def checked_jacobians(atom: Expression, arguments: list[Matrix], value: Matrix) -> dict[int, sparse.csr_array]:
+    """Those of a curved atom, tested against its values nearby: a wrong one would give a false bound."""
+    found, side = jacobians(atom, arguments), 1 if atom.is_atom_concave() else -1
+    random = np.random.default_rng(0)
+    moves = {place: random.standard_normal(arguments[place].shape) for place in found}
+    for place, move in moves.items():
+        at = arguments[place]
+        symmetric = at.ndim == 2 and at.shape == at.T.shape and np.allclose(at, at.T)
+        moves[place] = 1e-5 * (move + move.T if symmetric else move) * (np.abs(at) + np.abs(at).mean() + 1e-9)
+    rise = sum(moves[place].ravel("F") @ found[place] for place in found)
+    spread = sum(np.abs(moves[place].ravel("F")) @ abs(found[place]) for place in found)
+    for sign in (1, -1):
+        moved = atom.numeric([at + sign * moves[k] if k in moves else at for k, at in enumerate(arguments)])
+        excess = side * (np.ravel(moved, "F") - value.ravel("F") - sign * rise)
+        if (excess > 1e-7 * spread + 1e-12 * (1 + np.abs(value.ravel("F")))).any():
+            raise NoTangent(type(atom).__name__)
+    return found
+
+
+def product_adjoint(atom: Expression) -> tuple[Expression, Matrix, Callable[[Matrix, Matrix], Matrix]] | None:
+    """For a product with a constant: the other factor, the constant, and how the two carry a weight back."""
+    left, right = atom.args
+    name, on_left = name_of(atom), left.is_constant()
+    varying, factor = (right, constant_value(left)) if on_left else (left, constant_value(right))
+    if name != "mulexpression" or not factor.ndim or not varying.shape:
+        return varying, 1 / factor if name == "divexpression" else factor, lambda c, w: summed_to(c * w, varying.shape)
+    if factor.ndim > 2 or len(varying.shape) > 2:
+        return None
+    if on_left:
+        factor = factor.reshape(-1, factor.shape[-1])
+        return varying, factor, lambda c, w: (c.T @ w.reshape(len(c), -1)).reshape(varying.shape)
+    factor = factor.reshape(len(factor), -1)
+    return varying, factor, lambda c, w: (w.reshape(-1, c.shape[1]) @ c.T).reshape(varying.shape)
+
+
+def summed_to(weight: Matrix, shape: tuple[int, ...]) -> Matrix:
+    """The adjoint of broadcasting."""
+    if weight.shape == shape:
+        return weight
+    weight = np.asarray(weight.sum(axis=tuple(range(weight.ndim - len(shape)))))
+    return np.asarray(weight.sum(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True))
+
+
+def rearranged_back(atom: Expression, *weights: Matrix) -> list[list[Vector]]:
+    """For an atom that only moves entries: each weight's share for each argument. It is run on their numbers."""
+    ends = np.cumsum([1, *(argument.size for argument in atom.args)])
+    numbers = [np.arange(ends[k], ends[k + 1], dtype=float).reshape(a.shape) for k, a in enumerate(atom.args)]
+    sources = np.asarray(atom.numeric(numbers)).astype(np.intp).ravel()
+    return [np.split(np.bincount(sources, weight.ravel(), ends[-1]), ends[:-1])[1:] for weight in weights]
