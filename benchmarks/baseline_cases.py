@@ -1,41 +1,19 @@
 """What the native path is measured against."""
 
-import time
 from functools import partial
 
-import numpy as np
 from measure import best_time, field, known_optima, matrix, timed
 
 import mespmodels as mm
-from mespmodels.engines.base import Node
-from mespmodels.engines.model.engine import ModelEngine
-from mespmodels.formulations.core.threads import one_blas_thread
-from mespmodels.search.driver import Search
-from mespmodels.search.incumbents import Incumbents
-from mespmodels.tuning.recipe import Method, Recipe
 
 OWN_SCALE_SEARCH = {"bounds": {"quick_scale": False}}
 
 
-class TextbookLinx(ModelEngine):
-    """Ordinary scaling, dual fixing, the most fractional variable, and no probing."""
-
-    def examine(self, state, warm, context):
-        verdict = super().examine(state, warm, context)
-        if verdict.x is not None:
-            verdict.branch = int(np.abs(verdict.x - 0.5).argmin())
-        return verdict
-
-
-def _textbook(problem, optimal_subset, limit):
-    instance, began = problem.instance, time.perf_counter()
-    search = Search(instance, TextbookLinx(instance, Recipe(("linx",)), Method("native")), Incumbents(instance, 1e-6))
-    search.offer(np.array(optimal_subset))
-    search.frontier.add(Node(instance.region.state, np.inf))
-    with one_blas_thread():
-        search.run(lambda: time.perf_counter() > began + limit)
-    status, gap = "time_limit" if search.frontier else "optimal", search.upper_bound - search.incumbents.value
-    return {"status": status, "gap": gap, "nodes": search.nodes, "seconds": time.perf_counter() - began}
+def _textbook(name, problem, best, limit):
+    """Ordinary scaling, dual fixing, the most fractional variable, and no probing; given the optimal subset."""
+    model, start = mm.formulate(problem, "linx", scaling="ordinary"), mm.solve(problem).indices
+    options = {"branching": "most-fractional", "heuristics": False, "start": start, "time_limit": limit}
+    return timed(name, problem, best, proved=False, model=model, **options)
 
 
 def baselines(full):
@@ -44,7 +22,7 @@ def baselines(full):
         problem, best, limit = mm.MESP(matrix(name), s), known_optima()[name, s], 10
         ours = timed(f"{name} s={s}, default", problem, best)
         rows = [timed(f"{name} s={s}, native linx alone", problem, best, bound="linx")]
-        rows.append({"case": f"{name} s={s}, textbook linx", **_textbook(problem, mm.solve(problem).indices, limit)})
+        rows.append(_textbook(f"{name} s={s}, textbook linx", problem, best, limit))
         for backend in ("ipopt", "scs"):
             options = {"bound": "linx", "backend": backend, "time_limit": limit}
             rows.append(timed(f"{name} s={s}, linx on {backend}", problem, best, proved=False, **options))

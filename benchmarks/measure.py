@@ -78,9 +78,9 @@ def check(problem, result, expected=None, proved=True):
             raise AssertionError(f"{problem}: one swap improves the subset")
 
 
-def timed(name, problem, expected=None, proved=True, **options):
+def timed(name, problem, expected=None, proved=True, model=None, **options):
     began = time.perf_counter()
-    result = mm.solve(problem, config={}, **options)
+    result = mm.solve(model or problem, config={}, progress=False, **options)
     seconds = time.perf_counter() - began
     check(problem, result, expected, proved)
     return {

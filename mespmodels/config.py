@@ -72,6 +72,15 @@ def _bytes(value: Any, name: str) -> float:
     return float(value)
 
 
+def _one_of(*choices: str) -> Callable[[object, str], str]:
+    def check(value: object, name: str) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise unknown(name, value, choices)
+        return value
+
+    return check
+
+
 def _backend(value: Any, name: str) -> str:
     return "auto" if value == "auto" else dispatch.lookup(value).name
 
@@ -86,6 +95,9 @@ SETTINGS: dict[str, dict[str, tuple[Any, Callable[[Any, str], Any]]]] = {
         "workers": (1, lambda value, name: whole_number(value, name, 1)),
         "seed": (0, lambda value, name: whole_number(value, name, 0)),
         "heuristics": (True, _switch),
+        "fixing": (True, _switch),
+        "order": ("best", _one_of("best", "depth")),
+        "branching": ("auto", _one_of("auto", "most-fractional", "dual", "strong")),
         "memory": (2e9, _bytes),
         "checkpoint_every": (60.0, _nonnegative),
     },

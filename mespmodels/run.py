@@ -1,18 +1,17 @@
-"""One run of a search from start to result: limits, progress, workers, checkpoints and the proof."""
+"""One run of a search from start to result: it connects the race, its listeners, the workers and the limits."""
 
 import signal
 import time
-import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mespmodels.engines.base import Engine, Node
+from mespmodels.display import Display, History
+from mespmodels.engines.base import Node
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices
 from mespmodels.formulations.core.threads import one_blas_thread
@@ -23,67 +22,73 @@ from mespmodels.problems.base import Problem
 from mespmodels.proofs import verification
 from mespmodels.proofs.journal import Journal
 from mespmodels.results import Progress, Ranked, Result
-from mespmodels.search.checkpoint import Checkpoint
-from mespmodels.search.frontier import Frontier
+from mespmodels.search.checkpoint import Checkpoint, Saver
+from mespmodels.search.events import ROOT
 from mespmodels.search.job import Job
 from mespmodels.search.limits import Limits, ending_signals
+from mespmodels.search.steering import SearchNode
+from mespmodels.search.trace import Trace, Watcher
 from mespmodels.text import counted, listed
 
 TICK_SECONDS = 0.1
 SOLO_SECONDS = 0.3  # an easy problem ends before workers could start
-MOST_HISTORY = 2000
 COMPILE_SECONDS = 30.0  # a time limit further off than this outlasts a compilation
 
 
 @dataclass(frozen=True)
 class Arrangements:
-    time_limit: float
-    node_limit: float
     workers: int = 1
-    executor: Any = None
-    progress: Callable[[Progress], object] | None = None
+    executor: object = None
+    progress: bool | Callable[[Progress], object] | None = None
     checkpoint: Path | None = None
     checkpoint_every: float = 60.0
     certificate: Path | None = None
+    trace: bool = False
+    on_node: Callable[[SearchNode], object] | None = None
+
+    @property
+    def parallel(self) -> bool:
+        return self.workers > 1 or self.executor is not None
 
 
 class Run:
-    def __init__(self, problem: Problem, job: Job, arrangements: Arrangements) -> None:
-        self._problem, self._job, self._arranged = problem, job, arrangements
-        self._limits = Limits(arrangements.time_limit, arrangements.node_limit)
+    def __init__(self, problem: Problem, job: Job, limits: Limits, arrangements: Arrangements) -> None:
+        self._problem, self._job, self._limits, self._arranged = problem, job, limits, arrangements
+        self._cleanup = ExitStack()
         self._crew: Crew | None = None
         self._journal: Journal | None = None
-        self._earlier_nodes, self._earlier_seconds, self._saved_at = 0, 0.0, 0.0
-        self._history: list[Progress] = []
+        self._saver: Saver | None = None
+        self._trace: Trace | None = None
+        self._earlier_nodes, self._earlier_seconds = 0, 0.0
         self._notes: list[str] = []
-        self._nodes_in_transit = False  # whether a node may be neither on the frontier nor lent
 
     def result(self, hints: list[Indices]) -> Result:
         """Search. Whatever ends the search, it is saved; an error is then raised with the result attached."""
         signals = [signal.SIGINT, *(ending_signals() if self._arranged.checkpoint else [])]
         fault: BaseException | None = None
-        with ExitStack() as self._cleanup, one_blas_thread(), self._limits.catching(*signals):
-            self._cleanup.enter_context(on_compiling(self._warn_of_compiling))
-            self._search, heuristics, method = self._job.prepare()
-            self._search.seconds_left = self._limits.seconds_left
-            self._open()
+        with self._cleanup, one_blas_thread(), self._limits.catching(*signals), on_compiling(self._warn_of_compiling):
+            self._race, heuristics = self._job.prepare(self._limits.seconds_left)
+            self._ledger = ledger = self._race.ledger
+            self._earlier_nodes, self._earlier_seconds = self._open()
+            self._listen()
             try:
                 for hint in hints:
-                    self._search.offer(hint)
+                    ledger.incumbents.offer(hint)
                 if heuristics is not None:
                     heuristics.start(hints)
                 self._advance()
-                if heuristics is not None and self._search.frontier:
+                if heuristics is not None and not self._race.over:
                     heuristics.finish()
-                self._report()
+                self._history.rested()
             except BaseException as error:
                 fault = error
-                self._recover(error)
-            self._save()
-            if isinstance(fault, MemoryError) and self._search.incumbents.ranked:
+                self._recover()
+            if self._saver is not None:
+                self._saver.save()
+            if isinstance(fault, MemoryError) and ledger.incumbents.ranked:
                 self._note("The search ran out of memory, and stopped with the best subset so far.")
                 fault = None
-            result = self._concluded(method)
+            result = self._concluded()
             self._publish(result)
         result = replace(result, notes=tuple(self._notes))
         if fault is None or isinstance(fault, KeyboardInterrupt):
@@ -95,6 +100,111 @@ class Run:
             setattr(fault, "partial_result", result)  # noqa: B010
         raise fault
 
+    def _open(self, known_bound: float = np.inf) -> tuple[int, float]:
+        """Start from the checkpoint if there is one, and otherwise from the root. Returns the effort so far."""
+        job, path, region = self._job, self._arranged.checkpoint, self._job.instance.region
+        self._fingerprint = self._problem.fingerprint() if path else ""
+        stored = Checkpoint.load(path, self._fingerprint, region) if path and path.exists() else None
+        if path and stored:
+            stored.require_match(path, job.strategy.gap, job.top, job.strategy.proving)
+            for subset in stored.subsets:
+                self._ledger.incumbents.offer(np.array(subset))
+            self._ledger.set_aside(stored.closed_bound)
+        # A checker knows only the diagonal bound of a covariance.
+        checkable = not job.strategy.proving or job.instance.kind == "MESP"
+        root = Node(region.state.copy(), region.bound(job.instance.quick_majorant()) if checkable else np.inf)
+        nodes = _capped(stored.open_nodes if stored else [root], known_bound)
+        self._race.open(nodes, job.strategy.proving)
+        if self._arranged.certificate:
+            self._journal = Journal(self._arranged.certificate, path, (stored and stored.proof) or [])
+            self._cleanup.callback(self._journal.close)
+        return (stored.nodes, stored.seconds) if stored else (0, 0.0)
+
+    def _listen(self) -> None:
+        arranged, limits, listeners = self._arranged, self._limits, self._ledger.listeners
+        if self._journal is not None:
+            listeners.append(self._journal)
+        if arranged.checkpoint:
+            self._saver = Saver(arranged.checkpoint, arranged.checkpoint_every, self._snapshot, self._note)
+            listeners.append(self._saver)
+        if arranged.trace:
+            self._trace = Trace(self._ledger, lambda: self._earlier_seconds + limits.elapsed, self._note)
+            listeners.append(self._trace)
+        if arranged.on_node is not None:
+            listeners.append(Watcher(arranged.on_node, limits.interrupt))
+        tell = arranged.progress if callable(arranged.progress) else None
+        self._history = History(self._now, lambda now: tell and not limits.reached(0) and tell(now))
+        listeners.append(self._history)
+        if arranged.progress is None or arranged.progress is True:
+            display = Display(self._now, self._ledger, limits, live=bool(arranged.progress))
+            listeners.append(self._cleanup.enter_context(display))
+
+    def _advance(self) -> None:
+        race, ledger, limits = self._race, self._ledger, self._limits
+        while not race.over and not limits.reached(ledger.nodes):
+            for listener in ledger.listeners:
+                listener.rested()
+            if self._arranged.parallel and self._crew is None and limits.elapsed > SOLO_SECONDS:
+                self._crew = Crew(race, self._open_pool)
+            ledger.in_transit = True
+            if self._crew is not None and self._crew.ready:
+                self._crew.work(TICK_SECONDS, limits.nodes)
+            else:
+                until = time.perf_counter() + TICK_SECONDS
+                race.run(lambda: time.perf_counter() > until or bool(limits.reached(ledger.nodes)))  # noqa: B023
+            ledger.in_transit = False
+        ledger.in_transit = True
+        for search in race.searches:
+            search.release()
+        if self._crew is not None:
+            self._crew.recall()
+        ledger.in_transit = False
+
+    def _open_pool(self) -> Pool:
+        return self._cleanup.enter_context(open_pool(self._job, self._arranged.workers, self._arranged.executor))
+
+    def _recover(self) -> None:
+        """Bring the search to a state that can be saved."""
+        self._limits.interrupt()
+        if self._crew is not None:
+            self._crew.dismiss() if self._ledger.in_transit else self._crew.recall()
+        # A node may have been dropped. Go back to the last checkpoint or the root, with the subsets found since.
+        if self._ledger.in_transit:
+            known = self._history.points[-1].upper_bound if self._history.points else np.inf
+            if self._journal is not None:
+                self._journal.close()
+            self._open(known if self._journal is None else np.inf)  # that bound holds, but a proof would not show it
+        self._history.rested()
+
+    def _now(self) -> Progress:
+        ledger = self._ledger
+        bound = float(max(self._race.bound, ledger.closed_bound, ledger.incumbents.value))
+        seconds, nodes = self._earlier_seconds + self._limits.elapsed, self._earlier_nodes + ledger.nodes
+        return Progress(seconds, ledger.incumbents.value, bound, nodes)
+
+    def _snapshot(self) -> Checkpoint:
+        """Of the engine that is nearest its end; or, since a proof must show the bound, of the one with the lowest."""
+        now, search = self._now(), self._race.ahead(by_bound=self._journal is not None)
+        return Checkpoint(
+            self._fingerprint,
+            self._job.strategy.gap,
+            self._job.top,
+            [list(subset) for _, subset in self._ledger.incumbents.ranked],
+            float(self._ledger.closed_bound),
+            now.nodes,
+            now.seconds,
+            self._journal.extents(search.name if search else ROOT, durable=True) if self._journal else None,
+            _capped(self._race.open_nodes(search), self._race.bound),
+        )
+
+    def _publish(self, result: Result) -> None:
+        if self._journal is not None:
+            search = self._race.ahead(by_bound=True)
+            try:
+                self._journal.publish(verification.claim(result), search.name if search else ROOT)
+            except OSError as error:
+                self._note(f"The certificate {self._journal.target} could not be written ({error.strerror}).")
+
     def _warn_of_compiling(self) -> None:
         if self._limits.seconds_left() < COMPILE_SECONDS and not self._limits.signalled:
             self._note(
@@ -102,146 +212,33 @@ class Run:
                 "limit. To compile them beforehand, run: python -m mespmodels.precompile"
             )
 
-    def _recover(self, error: BaseException) -> None:
-        """Bring the search to a state that can be saved."""
-        self._limits.interrupt()
-        # The driver puts back the node of an engine that fails. Anywhere else, one may have been dropped.
-        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-        if self._nodes_in_transit and not any(isinstance(frame.f_locals.get("self"), Engine) for frame in frames):
-            self._rewind()
-        elif self._crew is not None:
-            self._crew.recall()
-        self._report()
-
-    def _rewind(self) -> None:
-        """Go back to the nodes of the last checkpoint, or to the root, but keep the subsets found since."""
-        effort = self._earlier_nodes, self._earlier_seconds
-        if self._crew is not None:
-            self._crew.dismiss()
-        if self._journal is not None:
-            self._journal.close()
-        self._search.frontier = Frontier(self._job.instance.n)
-        # The last bound reported still holds, but a proof would no longer show it.
-        self._open(self._history[-1].upper_bound if self._history and self._journal is None else np.inf)
-        self._earlier_nodes, self._earlier_seconds = effort
-
-    def _open(self, known_bound: float = np.inf) -> None:
-        """Start from the checkpoint if there is one, and otherwise from the root."""
-        search, job, path = self._search, self._job, self._arranged.checkpoint
-        stored = Checkpoint.load(path) if path and path.exists() else None
-        self._fingerprint = self._problem.fingerprint() if path else ""
-        if path and stored:
-            stored.require_match(path, self._fingerprint, job.strategy.gap, job.top, job.strategy.proving)
-            for subset in stored.subsets:
-                search.offer(np.array(subset))
-            search.closed_bound, self._earlier_nodes, self._earlier_seconds = (
-                stored.closed_bound,
-                stored.nodes,
-                stored.seconds,
-            )
-        if self._arranged.certificate:
-            self._journal = Journal(self._arranged.certificate, path, (stored.journal_bytes or 0) if stored else 0)
-            self._cleanup.callback(self._journal.close)
-            search.journal = self._journal
-        region = job.instance.region
-        # A checker knows only the diagonal bound of a covariance.
-        checkable = not job.strategy.proving or job.instance.kind == "MESP"
-        root = Node(region.state.copy(), region.bound(job.instance.quick_majorant()) if checkable else np.inf)
-        for node in stored.open_nodes if stored else [root]:
-            search.frontier.add(Node(node.state, min(node.bound, known_bound)))
-
-    def _advance(self) -> None:
-        search, limits, arranged = self._search, self._limits, self._arranged
-        parallel = arranged.workers > 1 or arranged.executor is not None
-        while (search.frontier or self._lent()) and not limits.reached(search.nodes):
-            self._report()
-            if parallel and self._crew is None and limits.elapsed > SOLO_SECONDS:
-                self._crew = Crew(search, self._open_pool, self._journal)
-            self._nodes_in_transit = True
-            if self._crew is not None and self._crew.ready and not search.busy:
-                self._crew.work(TICK_SECONDS, limits.nodes - search.nodes)
-            else:
-                until = time.perf_counter() + TICK_SECONDS
-                search.run(lambda: time.perf_counter() > until or bool(limits.reached(search.nodes)))  # noqa: B023
-            if self._journal is not None:
-                self._journal.flush()
-            self._nodes_in_transit = False
-            if limits.elapsed - self._saved_at >= arranged.checkpoint_every:
-                self._save()
-        self._nodes_in_transit = True
-        search.release()
-        if self._crew is not None:
-            self._crew.recall()
-        self._nodes_in_transit = False
-
-    def _open_pool(self) -> Pool:
-        return self._cleanup.enter_context(open_pool(self._job, self._arranged.workers, self._arranged.executor))
-
-    def _lent(self) -> list[Node]:
-        return self._crew.lent() if self._crew else []
-
-    def _report(self) -> None:
-        search = self._search
-        bound = float(max([search.upper_bound, *(node.bound for node in self._lent())]))
-        seconds, nodes = self._earlier_seconds + self._limits.elapsed, self._earlier_nodes + search.nodes
-        now = Progress(seconds, search.incumbents.value, bound, nodes)
-        self._history = [*self._history[::2], now] if len(self._history) > MOST_HISTORY else [*self._history, now]
-        if self._arranged.progress is not None and not self._limits.reached(0):
-            self._arranged.progress(now)
-
     def _note(self, note: str) -> None:
         if note not in self._notes:
             self._notes.append(note)
             warnings.warn(note, RuntimeWarning, stacklevel=5)
 
-    def _save(self) -> None:
-        search, job, path = self._search, self._job, self._arranged.checkpoint
-        if path is None:
-            return
-        journal_bytes = self._journal.flush(durable=True) if self._journal else None
-        subsets = [list(subset) for _, subset in search.incumbents.ranked]
-        effort = self._earlier_nodes + search.nodes, self._earlier_seconds + self._limits.elapsed
-        try:
-            if self._journal and journal_bytes is None:
-                raise OSError(0, self._journal.failure)
-            open_nodes = [*search.frontier, *self._lent()]
-            settled = float(search.closed_bound)
-            Checkpoint(
-                self._fingerprint, job.strategy.gap, job.top, subsets, settled, *effort, journal_bytes, open_nodes
-            ).save(path)
-        except (OSError, MemoryError) as error:
-            cause = error.strerror if isinstance(error, OSError) else "out of memory"
-            self._note(f"The checkpoint {path} could not be written ({cause}); any earlier one is whole.")
-        self._saved_at = self._limits.elapsed
+    def _status(self, now: Progress) -> str:
+        ledger, open_bound = self._ledger, self._race.bound
+        if open_bound > ledger.incumbents.cutoff:
+            return self._limits.reached(ledger.nodes) or "interrupted"
+        if not ledger.incumbents.ranked:
+            return "infeasible"
+        shortfall = max(ledger.closed_bound, open_bound) - ledger.incumbents.ranked[-1][0]
+        return "optimal" if max(now.gap, shortfall) <= tolerances.OPTIMAL_GAP else "gap_limit"
 
-    def _publish(self, result: Result) -> None:
-        if self._journal is not None:
-            try:
-                self._journal.publish(verification.claim(result))
-            except OSError as error:
-                self._note(f"The certificate {self._journal.target} could not be written ({error.strerror}).")
-
-    def _concluded(self, method: str) -> Result:
-        search, labels = self._search, self._problem.labels
-        now = self._history[-1]
-        for failure, count in search.failures.items():
+    def _concluded(self) -> Result:
+        problem, now = self._problem, self._history.points[-1]
+        for failure, count in self._ledger.failures.items():
             self._note(f"At {counted(count, 'node')} a weaker bound stood in, because {failure}")
         if self._crew is not None and self._crew.breakdown:
             self._note(f"The workers kept failing ({self._crew.breakdown}), so the search went on in this process.")
         elif self._crew is not None and self._crew.silent:
             self._note("The workers stopped answering, so the search went on in this process.")
-        if search.frontier.bound > search.cutoff:
-            status = self._limits.reached(search.nodes) or "interrupted"
-        elif not search.incumbents.ranked:
-            status = "infeasible"
-        else:
-            shortfall = max(search.closed_bound, search.frontier.bound) - search.incumbents.ranked[-1][0]
-            status = "optimal" if max(now.gap, shortfall) <= tolerances.OPTIMAL_GAP else "gap_limit"
-        ranked = ((value, self._problem.to_positions(subset)) for value, subset in search.incumbents.ranked)
-        top = tuple(Ranked(value, subset, tuple(labels[i] for i in subset)) for value, subset in ranked)
+        ranked = ((value, problem.to_positions(subset)) for value, subset in self._ledger.incumbents.ranked)
+        top = tuple(Ranked(value, subset, tuple(problem.labels[i] for i in subset)) for value, subset in ranked)
         best = top[0] if top else Ranked(-np.inf, (), ())
         return Result(
-            status=status,
+            status=self._status(now),
             indices=best.indices,
             selected=best.selected,
             value=best.value,
@@ -249,9 +246,14 @@ class Run:
             gap=now.gap,
             nodes=now.nodes,
             seconds=now.seconds,
-            method=method,
+            method=self._race.method,
             top=top,
-            history=tuple(self._history),
+            history=tuple(self._history.points),
             notes=(),
-            problem=self._problem,
+            problem=problem,
+            trace=self._trace.columns if self._trace else None,
         )
+
+
+def _capped(nodes: list[Node], bound: float) -> list[Node]:
+    return [node if node.bound <= bound else replace(node, bound=bound) for node in nodes]

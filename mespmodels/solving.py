@@ -1,14 +1,14 @@
 """Solving a problem, for one size or for many."""
 
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 from mespmodels.config import LEAST_MEMORY, Config, ConfigSource
-from mespmodels.display import live_progress
-from mespmodels.engines.kinds.selection import Strategy
+from mespmodels.engines.strategy import Strategy
 from mespmodels.files import writable
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.modelling import Model
@@ -19,6 +19,8 @@ from mespmodels.proofs.verification import checker_data
 from mespmodels.results import Progress, Result, Sweep
 from mespmodels.run import Arrangements, Run
 from mespmodels.search.job import Job
+from mespmodels.search.limits import Limits
+from mespmodels.search.steering import SearchNode, Steering
 from mespmodels.tuning.recipe import Recipe
 
 
@@ -42,6 +44,11 @@ def solve(
     top: int = 1,
     start: Iterable[Any] | None = None,
     memory: float | str | None = None,
+    fixing: bool | None = None,
+    order: str | None = None,
+    branching: str | Callable[[SearchNode], int] | None = None,
+    on_node: Callable[[SearchNode], object] | None = None,
+    trace: bool = False,
 ) -> Result:
     """Find the best subset and prove it. A limit or Ctrl-C returns the best so far and a valid bound.
 
@@ -67,7 +74,8 @@ def solve(
     seed : int, default 0
         Of the heuristics.
     progress : bool or callable, optional
-        True for a live display on standard error, or a function that takes each Progress.
+        True for a live display on standard error, False for none, or a function that takes each Progress. By default
+        the display starts once a search has taken five seconds.
     config : mapping, path or Config, optional
         Settings; see `Config.load`.
     checkpoint : path, optional
@@ -87,6 +95,17 @@ def solve(
         size, or that breaks a constraint, is a lead for the heuristics.
     memory : float or str, default "2 GB"
         The most that the window engine's tables may take, over all workers; less where less is free.
+    fixing : bool, default True
+        Whether to fix variables by the bound's duals. This and the next two need an engine that takes one relaxation
+        a node, and select one; docs/studying.md has more.
+    order : str, default "best"
+        Which open node comes next: that of the "best" bound, or the latest, for "depth".
+    branching : str or callable, default "auto"
+        "most-fractional", "dual" or "strong"; or a function from a `SearchNode` to one of its free variables.
+    on_node : callable, optional
+        Called with each `SearchNode` that is examined. A true return value stops the search.
+    trace : bool, default False
+        Whether to keep a row for each node, as `Result.tree`.
 
     Returns
     -------
@@ -106,6 +125,7 @@ def solve(
     >>> result.status, result.indices
     ('optimal', (1, 2))
     """
+    began = time.perf_counter()
     check_executor(executor)
     if isinstance(problem, Model):
         if bound is not None:
@@ -133,23 +153,38 @@ def solve(
         checker_data(problem)  # refuses the kinds that no checker covers
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError("progress must be True, False or a function that takes a Progress.")
+    if not (on_node is None or callable(on_node)):
+        raise InputError("on_node must be a function that takes a node.")
+    if not isinstance(trace, bool):
+        raise InputError(f"trace must be True or False, not {trace!r}. To save a trace, use result.tree.to_csv.")
+    steering = Steering(
+        settings.get("search", "fixing", fixing),
+        settings.get("search", "order", order),
+        branching if callable(branching) else settings.get("search", "branching", branching),
+    )
     job = Job(
         problem.instance,
         strategy,
         whole_number(top, "top", 1),
         settings.get("search", "seed", seed),
         settings.get("search", "heuristics", heuristics),
+        steering,
+    )
+    limits = Limits(
+        settings.get("search", "time_limit", time_limit), settings.get("search", "node_limit", node_limit), began
     )
     arrangements = Arrangements(
-        settings.get("search", "time_limit", time_limit),
-        settings.get("search", "node_limit", node_limit),
         settings.get("search", "workers", workers),
         executor,
-        progress if callable(progress) else None,
+        progress,
         None if checkpoint is None else writable(checkpoint, "checkpoint"),
         settings.get("search", "checkpoint_every", checkpoint_every),
         None if certificate is None else writable(certificate, "certificate"),
+        trace,
+        on_node,
     )
+    if arrangements.parallel:
+        _refuse_with_workers(trace=trace, on_node=on_node, branching=callable(branching))
     if (
         checkpoint is not None
         and certificate is not None
@@ -161,10 +196,14 @@ def solve(
         if start is None
         else [problem.to_variables(problem.labels.positions(start, "start", repeats=problem.replicated))]
     )
-    with ExitStack() as stack:
-        if progress is True:
-            arrangements = replace(arrangements, progress=stack.enter_context(live_progress(f"s = {problem.s}")))
-        return Run(problem, job, arrangements).result(hints)
+    return Run(problem, job, limits, arrangements).result(hints)
+
+
+def _refuse_with_workers(**options: object) -> None:
+    for name, given in options.items():
+        if given:
+            what = "A function for branching" if name == "branching" else name
+            raise InputError(f"{what} needs every node in this process, so it cannot go with workers. Use workers=1.")
 
 
 def sweep(
@@ -213,7 +252,8 @@ def sweep(
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         solved: Iterator[Result] = _one_after_another(problems, options)
         if workers > 1 or executor is not None:
-            pool = stack.enter_context(open_pool((problem, options | {"progress": None}), workers, executor))
+            _refuse_with_workers(on_node=options.get("on_node"), branching=callable(options.get("branching")))
+            pool = stack.enter_context(open_pool((problem, options | {"progress": False}), workers, executor))
             solved = pool.map(_solve_size, [(sized.s, pool.size()) for sized in problems])
         for sized, result in zip(problems, solved, strict=False):
             results.append(replace(result, problem=sized))

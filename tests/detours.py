@@ -1,27 +1,20 @@
 """Patches that send small problems down the paths that only large ones would take."""
 
-from mespmodels.engines import forecast, portfolio
 from mespmodels.engines.pivot import engine as pivot
 from mespmodels.engines.window import engine as window
 from mespmodels.engines.window import ladder, recursions
+from mespmodels.search import race
 
 
 def change_engines_at_random(patch, rng):
-    """Review at every node, with forecasts that mean nothing, and searches that pause at once."""
-    patch.setattr(portfolio, "REVIEW_GROWTH", 1.0)
-    patch.setattr(portfolio, "TRIAL_SHARE", 5.0)
+    """The shortest turns, given by guesses that mean nothing, and searches that pause at once."""
+    patch.setattr(race.Lane, "turn", 0.0)
+    patch.setattr(race.Lane, "expected", lambda *_: rng.random())
+    patch.setattr(race, "SHORTEST_TURN", 1e-9)
     patch.setattr(pivot, "OPENING_WORK", 0.0)
     patch.setattr(pivot, "SLICE", 1e-6)
     patch.setattr(pivot, "LONGEST_HOLD", rng.choice([0.0, 1.0]))
     patch.setattr(window, "SLICE", 1e-6)
-    for contender in (pivot.PivotEngine, window.WindowEngine, forecast.Branching):
-
-        def wild(*arguments, honest=contender.forecast):
-            found = honest(*arguments)
-            found.work = rng.random()
-            return found
-
-        patch.setattr(contender, "forecast", wild)
 
 
 def climb_every_rung(patch):

@@ -10,11 +10,15 @@ from unittest import mock
 import numpy as np
 
 import mespmodels as mm
-from mespmodels.engines import portfolio
 from mespmodels.engines.counts import engine as counts
 from mespmodels.engines.kinds import design
 from mespmodels.engines.pivot import engine as pivot
 from mespmodels.engines.symmetry import engine as symmetric
+
+
+def _counts_alone(instance, strategy, entrants=design.entrants):
+    listed = entrants(instance, strategy)
+    return [entrant for entrant in listed if "counts" in entrant.name] or listed
 
 
 def random_points(rng):
@@ -108,8 +112,7 @@ def small_steps(rng, alone):
         (pivot, "LONGEST_HOLD", rng.choice([0.0, 0.0, 3e-4])),
     ]
     if alone:
-        only = lambda engines, s: portfolio.Portfolio([e for e in engines if isinstance(e, counts.CountEngine)], s)  # noqa: E731
-        patches.append((design, "Portfolio", only))
+        patches.append((design, "entrants", _counts_alone))
     with ExitStack() as stack:
         for patch in patches:
             stack.enter_context(mock.patch.object(*patch))

@@ -11,6 +11,7 @@ import mespmodels as mm
 from mespmodels.engines.counts.tree import Tree
 from mespmodels.engines.symmetry import engine as symmetric
 from mespmodels.engines.symmetry.invariance import DesignInvariance, EntropyInvariance
+from mespmodels.search.driver import Ledger
 from mespmodels.search.heuristics.exchange import Exchange
 from mespmodels.search.incumbents import Incumbents
 
@@ -139,7 +140,7 @@ def test_exchanges_end_at_a_feasible_design_that_no_exchange_improves(n, s, repl
     points = rng.standard_normal((n, 3))
     problem = mm.DOptimal(points, s, replicates=replicates, include=[0], exclude=[1])
     incumbents = Incumbents(problem.instance, 1e-6)
-    heuristics = Exchange(problem.instance, incumbents, 0, lambda: np.inf)
+    heuristics = Exchange(Ledger(incumbents), 0)
     heuristics.start([])
     runs = problem.instance.counts.of(incumbents.leader)
     hat = points @ np.linalg.solve(points.T * runs @ points, points.T)

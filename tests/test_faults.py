@@ -134,10 +134,10 @@ def test_workers_that_answer_again_get_work_again(problem, best, short_units, mo
     class Forgetful(ThreadPoolExecutor):
         units = 0
 
-        def submit(self, function, job, key, nodes, *rest):
-            self.units += bool(nodes)
-            future = Future() if self.units == 1 and nodes else super().submit(function, job, key, nodes, *rest)
-            if not nodes:
+        def submit(self, function, job, key, unit, *rest):
+            self.units += bool(unit)
+            future = Future() if self.units == 1 and unit else super().submit(function, job, key, unit, *rest)
+            if not unit:
                 future.result()
             return future
 

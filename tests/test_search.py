@@ -269,20 +269,3 @@ def test_a_large_problem_finds_a_first_subset_without_heuristics(rng):
     units = np.exp(rng.normal(0, 1, 900))
     result = mm.solve(mm.MESP(wishart(rng, 900, 60) * units * units[:, None], 12), heuristics=False, node_limit=200)
     assert result.status == "optimal"
-
-
-def test_a_worker_takes_over_the_choice_of_engine(hard, monkeypatch):
-    from mespmodels.engines.kinds.selection import Strategy
-    from mespmodels.engines.portfolio import Portfolio
-    from mespmodels.search.job import Job
-
-    job = Job(hard.instance, Strategy(), heuristics=False)
-    caller, worker = job.prepare()[0], job.prepare()[0]
-    for search in (caller, worker):
-        search.offer(np.array(mm.heuristics.greedy(hard).indices))
-    caller.frontier.add(Node(hard.instance.region.state.copy(), np.inf))
-    caller.run(lambda: caller.nodes >= 1)
-    monkeypatch.setattr(Portfolio, "_review", lambda *_: pytest.fail("the worker chose afresh"))
-    worker.frontier.add(caller.frontier.pop())
-    worker.run(lambda: worker.nodes >= 1)
-    assert worker.nodes == 1

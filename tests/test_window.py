@@ -144,7 +144,7 @@ def test_workers_settle_nodes_that_take_several_slices(short_units, monkeypatch)
     [
         lambda step: step["order"].__setitem__(0, step["order"][1]),
         lambda step: step["stages"][0]["drops"].pop(),
-        lambda step: step["stages"][0]["prices"].__setitem__(0, float("nan")),
+        lambda step: step["stages"][0]["prices"].__setitem__(0, [0.0]),
         lambda step: step["stages"][0].update(drops=[-1] * len(step["order"])),
         lambda step: step.update(stages=[]),
         lambda step: step.update(unit=-1.0),
@@ -278,6 +278,10 @@ def test_the_units_of_a_row_change_nothing(kind, unit, rng):
 def test_every_worker_and_every_region_keeps_to_its_share_of_the_memory(short_units, monkeypatch):
     from concurrent.futures import ThreadPoolExecutor
 
+    from mespmodels.engines.strategy import Strategy
+    from mespmodels.parallel import units
+    from mespmodels.search.job import Job
+
     caps, build = [], window.WindowEngine.__init__
 
     def noting(self, *arguments, **options):
@@ -286,10 +290,10 @@ def test_every_worker_and_every_region_keeps_to_its_share_of_the_memory(short_un
 
     monkeypatch.setattr(window.WindowEngine, "__init__", noting)
     problem = mm.MESP(field(np.random.default_rng(0), 120), 40)
+    job = Job(problem.instance, Strategy(("window",), memory=8e7), heuristics=False)
+    root = problem.instance.region.state
+    units.run_unit(job, "key", units.Unit("branch and bound: window", root, [], []), units.Allowance(0, 0, 0, 2))
+    assert caps == [4e7]
     with ThreadPoolExecutor(2) as threads:
-        mm.solve(problem, executor=threads, workers=2, memory="80 MB", node_limit=6)
-        assert caps[0] == 8e7
-        assert max(caps[1:]) == 4e7
-        caps.clear()
         mm.sweep(problem, [60, 70], executor=threads, workers=2, memory="80 MB")
         assert max(caps) == 4e7

@@ -29,6 +29,11 @@ class Instance(ABC):
     def s(self) -> int:
         return self.region.s
 
+    @property
+    def dimension(self) -> int | None:
+        """The order of the determinant whose logarithm is the objective, if it is one."""
+        return None
+
     def over(self, region: Region) -> Self:
         return replace(self, region=region)
 

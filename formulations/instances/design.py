@@ -48,6 +48,10 @@ class Design(Instance):
         """Each candidate's row, once."""
         return self.points if self.replicates is None else self.points[self.replicates.starts]
 
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
     def canonical(self, subset: Indices) -> Indices:
         """The one subset that stands for all those with the same counts."""
         if self.replicates is None or len(np.unique(subset)) < len(subset):

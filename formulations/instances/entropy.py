@@ -30,6 +30,10 @@ class CovarianceInstance(Instance):
         self.C.flags.writeable = False
 
     @property
+    def dimension(self) -> int:
+        return self.t
+
+    @property
     def t(self) -> int:
         """How many eigenvalues count."""
         return self.s

@@ -63,7 +63,7 @@ def _check_outputs(flags: Namespace) -> None:
     inputs = [given.get(name) for name in ("file", "constraints", "costs", "groups", "graph", "prior", "sites", "done")]
     if (given.get("formula") or "").startswith("@"):
         inputs.append(flags.formula[1:])
-    for name in ("plot", "csv"):
+    for name in ("plot", "csv", "trace"):
         if path := given.get(name):
             writable(path, name)
             if os.path.realpath(path) in [os.path.realpath(file_and_part(entry)[0]) for entry in inputs if entry]:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,16 @@ import mespmodels as mm
 from mespmodels import datasets
 from mespmodels.cli import problem as stating
 from mespmodels.cli.answers import INTERRUPTED, NO_ANSWER, Answer, executor_for, picture, say
+from mespmodels.files import FileName
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.problems.doptimal import DOptimal
 from mespmodels.problems.mesp import MESP
-from mespmodels.results import Result
+from mespmodels.results import Result, csv_text
 from mespmodels.text import printable
 
 _SOLVE_FLAGS = (
     "time_limit node_limit gap top bound backend seed heuristics workers config memory "
-    "checkpoint checkpoint_every certificate"
+    "checkpoint checkpoint_every certificate fixing order branching"
 ).split()
 
 
@@ -35,7 +37,11 @@ def solve(flags: Namespace) -> Answer:
     mappable = dataset.coordinates is not None and dataset.coordinates.shape[1] == 2
     if flags.plot_kind == "map" and not mappable:
         raise InputError("A map needs two coordinates. Give --sites, or read FILE as sites, with --range.")
-    options: dict[str, Any] = {name: getattr(flags, name) for name in _SOLVE_FLAGS} | {"progress": sys.stderr.isatty()}
+    options: dict[str, Any] = {name: getattr(flags, name) for name in _SOLVE_FLAGS} | {
+        "progress": sys.stderr.isatty() or None
+    }
+    if flags.trace and several:
+        raise InputError("--trace is for one size. Solve the sizes one at a time to get their trees.")
     if flags.start:
         options["start"] = problem.labels.from_text(flags.start)
         problem.labels.positions(options["start"], "--start", repeats=problem.replicated)
@@ -45,12 +51,17 @@ def solve(flags: Namespace) -> Answer:
             status = INTERRUPTED if len(results) < len(set(flags.s)) else _exit_status(list(results))
             files = {flags.plot: picture("entropy_curve", results), flags.csv: results.to_csv}
             return Answer(str(results), [result.to_dict() for result in results], status, files)
-        result = mm.solve(problem, executor=executor, **options)
+        result = mm.solve(problem, executor=executor, trace=bool(flags.trace), **options)
     mapped = flags.plot_kind != "history" and mappable
     drawing = picture("site_map", result, dataset) if mapped else picture("search_history", result)
-    return Answer(
-        str(result), result.to_dict(), _exit_status([result]), {flags.plot: drawing, flags.csv: result.to_csv}
-    )
+    files = {flags.plot: drawing, flags.csv: result.to_csv, flags.trace: partial(_save_tree, result.trace or {})}
+    return Answer(str(result), result.to_dict(), _exit_status([result]), files)
+
+
+def _save_tree(columns: dict[str, list[object]], path: FileName) -> None:
+    rows = zip(*columns.values(), strict=True)
+    spelt = ([" ".join(map(str, cell)) if isinstance(cell, tuple) else cell for cell in row] for row in rows)
+    csv_text([list(columns), *spelt], path)
 
 
 def evaluate(flags: Namespace) -> Answer:
@@ -78,7 +89,9 @@ def demo(flags: Namespace) -> Answer:
     if flags.save:
         datasets.save_example(flags.save)
     say(network.summary)
-    result = mm.solve(MESP(network.values, 8, labels=network.labels), config=flags.config, progress=sys.stderr.isatty())
+    result = mm.solve(
+        MESP(network.values, 8, labels=network.labels), config=flags.config, progress=sys.stderr.isatty() or None
+    )
     return Answer(
         str(result), result.to_dict(), _exit_status([result]), {flags.plot: picture("site_map", result, network)}
     )

@@ -1,7 +1,9 @@
 """What the branch-and-bound driver and an engine say to each other."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -27,6 +29,18 @@ class Context(Protocol):
     def leader(self) -> Indices | None:
         """The best subset known."""
 
+    @property
+    def allowance(self) -> float:
+        """The work left in the engine's turn. One that can pause should, after about so much."""
+
+    @property
+    def highest_open(self) -> float:
+        """The highest bound of the engine's other open nodes."""
+
+    @property
+    def ranks(self) -> bool:
+        """Whether more subsets are wanted than the best."""
+
     def offer(self, subset: Indices) -> None:
         """Hand over a subset to be checked and scored; the cutoff may rise."""
 
@@ -39,8 +53,10 @@ class Context(Protocol):
 class Standalone:
     """The context of an engine that is asked for a bound outside any search."""
 
-    cutoff = -np.inf
+    cutoff = highest_open = -np.inf
+    allowance = np.inf
     leader = None
+    ranks = True
 
     def offer(self, subset: Indices) -> None:
         pass
@@ -52,11 +68,56 @@ class Standalone:
         return np.inf
 
 
+class Relayed:
+    """A context that passes everything on; the base of those that change something."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @property
+    def cutoff(self) -> float:
+        return self.context.cutoff
+
+    @property
+    def leader(self) -> Indices | None:
+        return self.context.leader
+
+    @property
+    def allowance(self) -> float:
+        return self.context.allowance
+
+    @property
+    def highest_open(self) -> float:
+        return self.context.highest_open
+
+    @property
+    def ranks(self) -> bool:
+        return self.context.ranks
+
+    def offer(self, subset: Indices) -> None:
+        self.context.offer(subset)
+
+    def expired(self) -> bool:
+        return self.context.expired()
+
+    def seconds_left(self) -> float:
+        return self.context.seconds_left()
+
+
+@dataclass(frozen=True, slots=True)
+class Division:
+    """A warm start that narrows its node beyond its state, and that frontiers and checkpoints therefore keep."""
+
+    code: bytes  # in its engine's own words; never empty
+
+
 @dataclass(slots=True)
 class Node:
     state: State
     bound: float
     warm: Warm = None
+    parent: int = -1  # the number of the step that made it
+    depth: int = 0
 
 
 @dataclass(slots=True)
@@ -72,8 +133,9 @@ class Verdict:
     work: float = 0.0  # nominal seconds, counted and not timed, so that runs repeat exactly
     witness: Witness | None = None  # what a proof needs to recompute the bounds
     failure: str | None = None  # why the bound is weaker than it should be
-    estimate: float = np.inf  # of the bound, had the relaxation been solved to the end
-    outlook: float = 0.0  # nominal seconds that the search is forecast still to need, where that is known
+    majorant: Callable[[], Majorant] | None = None  # over all variables; made only if someone asks
+    outlook: float | None = None  # the work that the engine expects its whole search to take, if it can tell
+    inner_nodes: int = 0  # of a search that the engine made inside the node
     unfinished: bool = False  # the engine has more to do on this node, and keeps its work until asked of another
 
 
@@ -83,26 +145,19 @@ class Engine(ABC):
         """Bound a node that still has a choice to make."""
 
 
-@dataclass(slots=True)
-class Forecast:
-    """How long an engine would take to settle a node, and what it learnt in finding that out."""
+@dataclass(frozen=True)
+class Entrant:
+    """An engine as the race knows it."""
 
-    work: float  # nominal seconds
-    bound: float  # where its bound is heading, if it cannot finish
-    verdict: Verdict
-    hope: float = np.inf  # the work that more effort might show it to need, if that is less
+    name: str  # what it does, in words; no two in a race have the same
+    build: Callable[[State], Engine]  # from a state that covers every node to come; InputError if it does not apply
+    # Of its first turn, at a node with so many variables free and so many to choose; inf if it is no use there.
+    first_work: Callable[[int, int], float] = lambda free, left: 0.0
+    steerable: bool = False  # whether it takes one relaxation a node, and leaves fixing and branching to the driver
+    divides: bool = False  # whether it knows Divisions
 
-
-class Contender(Engine):
-    """An engine that a portfolio can weigh against others."""
-
-    @abstractmethod
-    def trial_work(self, free: int, left: int) -> float:
-        """What a forecast would cost at a node with `left` of `free` variables to choose; inf if it is no use there."""
-
-    @abstractmethod
-    def forecast(self, state: State, warm: Warm, context: Context, effort: float) -> Forecast:
-        """The work to settle the node. Up to `effort` nominal seconds may go on making the forecast surer."""
+    def wrapped(self, wrap: Callable[[Engine], Engine]) -> "Entrant":
+        return replace(self, build=lambda root: wrap(self.build(root)))
 
 
 def fixes_much(verdict: Verdict, state: State, cutoff: float) -> bool:
@@ -116,9 +171,9 @@ def fixes_much(verdict: Verdict, state: State, cutoff: float) -> bool:
 def lift(majorant: Majorant, x: Vector, kept: Indices, state: State, s: int, cutoff: float) -> Verdict:
     """The verdict on a node from a majorant and a point over its `kept` variables, s of which are chosen."""
     local = state[kept]
-    bound = majorant.bound(local, s)
+    bound, whole = majorant.bound(local, s), partial(majorant.embedded, kept, len(state))
     if bound <= cutoff:
-        return Verdict(bound)
+        return Verdict(bound, majorant=whole)
     forced = np.full((2, len(state)), np.inf)
     forced[OUT, kept], forced[IN, kept] = majorant.forced_bounds(local, s)
     point = (state == IN).astype(float)
@@ -126,4 +181,4 @@ def lift(majorant: Majorant, x: Vector, kept: Indices, state: State, s: int, cut
     # The largest fractional share: leaving that variable out costs the most, and taking it costs some.
     undecided = (state == FREE) & (forced.min(axis=0) > cutoff)
     worth = np.where(point < 0.98, point, 0.01 * (2 - point))
-    return Verdict(bound, forced, int(np.where(undecided, worth, -1).argmax()), x=point)
+    return Verdict(bound, forced, int(np.where(undecided, worth, -1).argmax()), x=point, majorant=whole)

@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from mespmodels.engines.base import MEMORY, Engine
+from mespmodels.engines.base import MEMORY
 from mespmodels.formulations.core import tolerances
 from mespmodels.tuning.recipe import Method, Recipe
-
-Chosen = tuple[Engine, str] | None  # an engine and what it does in words; None where a model must be solved instead
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,22 @@
 """One search spread over a pool.
 
-A unit of work is a few open nodes and the incumbents; a worker searches them for a fraction of a second and
-returns all that is still open. That shares the incumbent and rebalances subtrees at once. The nodes stay on
-record here until their unit is back, so a lost worker or scheduler loses nothing.
+Each unit of work goes to the engine whose turn it is, or to the next that has nodes to spare. Its nodes stay on
+record here until the unit is back, so a lost worker or scheduler loses nothing.
 """
 
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.engines.base import Node
-from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.parallel.pools import POLL_SECONDS, Pool, described
-from mespmodels.proofs.journal import Lines
+from mespmodels.parallel.units import Allowance, Report, Unit, run_unit
 from mespmodels.search.driver import Search
-from mespmodels.search.frontier import Frontier
-from mespmodels.search.job import Job
+from mespmodels.search.race import Lane, Race
 
 UNIT_SECONDS = 0.5
 OVERTIME_SECONDS = 10.0
@@ -29,63 +24,21 @@ MOST_NODES_A_UNIT = 2000
 MOST_FAILURES = 8
 PATIENCE_SECONDS = 30.0  # without any report, until the nodes are taken back; it grows where units are slow
 
-_held = threading.local()
 
-
-@dataclass(frozen=True)
-class Report:
-    open_nodes: list[Node]
-    subsets: list[tuple[int, ...]]
-    closed_bound: float
-    nodes: int
-    failures: dict[str, int]
-    proof: bytes
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Allowance:
-    seconds: float
-    overtime: float  # more seconds, for a node that an engine is part way through
-    nodes: float
-    workers: int  # among which the memory is shared
-
-
-def run_unit(job: Job, key: str, nodes: list[Node], subsets: list[tuple[int, ...]], allowance: Allowance) -> Report:
-    began = time.perf_counter()
-    with one_blas_thread():
-        if getattr(_held, "key", None) != key:
-            # Engines learn as they go, so each worker keeps its own for the whole run.
-            strategy = replace(job.strategy, memory=job.strategy.memory / allowance.workers)
-            _held.key, _held.search = key, replace(job, strategy=strategy, seed=uuid.uuid4().int % 2**32).prepare()[0]
-        search: Search = _held.search
-        lines = Lines()
-        search.frontier, search.journal = Frontier(job.instance.n), lines if job.strategy.proving else None
-        search.nodes, search.closed_bound, search.failures = 0, -np.inf, {}
-        for subset in subsets:
-            search.offer(np.array(subset))
-        for node in nodes:
-            search.frontier.add(node)
-        deadline = time.perf_counter() + allowance.seconds
-        search.run(
-            lambda: search.nodes >= allowance.nodes or time.perf_counter() > deadline + allowance.overtime * search.busy
-        )
-        # The node may go to another worker next, who would have to start it again.
-        search.release(always=True)
-    best = [subset for _, subset in search.incumbents.ranked]
-    elapsed = time.perf_counter() - began
-    return Report(
-        list(search.frontier), best, search.closed_bound, search.nodes, search.failures, lines.take(), elapsed
-    )
+@dataclass(frozen=True, eq=False)
+class _Loan:
+    search: Search
+    allowance: Allowance
 
 
 class Crew:
-    """Lends a search's nodes to a pool. A fault of the pool is never raised: it ends in `breakdown`."""
+    """Lends a race's nodes to a pool. A fault of the pool is never raised: it ends in `breakdown`."""
 
-    def __init__(self, search: Search, open_pool: Callable[[], Pool], journal: Lines | None) -> None:
-        self._search, self._journal = search, journal
-        self._key, self._batch, self._failures = uuid.uuid4().hex, 4, 0
-        self._units: dict[Future[Report] | None, tuple[list[Node], float]] = {}
+    def __init__(self, race: Race, open_pool: Callable[[], Pool]) -> None:
+        self._race, self._ledger = race, race.ledger
+        self._key, self._failures = uuid.uuid4().hex, 0
+        self._batches: dict[Search, int] = {}
+        self._loans: dict[Future[Report] | None, _Loan] = {}
         self._greetings: list[Future[Report]] = []
         self._waited, self._patience = 0.0, PATIENCE_SECONDS
         self.breakdown: str | None = None
@@ -99,9 +52,6 @@ class Crew:
         """Whether workers can take over. While they start up, are silent or keep failing, the caller searches."""
         return self.breakdown is None and any(greeting.done() for greeting in self._greetings)
 
-    def lent(self) -> list[Node]:
-        return [node for nodes, _ in self._units.values() for node in nodes]
-
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         try:
@@ -111,81 +61,98 @@ class Crew:
 
     def _greet(self) -> None:
         size = self.pool.size()
-        self._greetings = [self.pool.submit(run_unit, self._key, [], [], Allowance(0, 0, 0, size)) for _ in range(size)]
+        self._greetings = [self.pool.submit(run_unit, self._key, None, Allowance(0, 0, 0, size)) for _ in range(size)]
 
-    def work(self, seconds: float, nodes_left: float) -> None:
-        """Keep the workers busy for about this long."""
-        search, until = self._search, time.perf_counter() + seconds
-        stop_at = search.nodes + nodes_left
+    def work(self, seconds: float, node_limit: float) -> None:
+        """Keep the workers busy for about this long. An engine whose work is all in one node runs in this process."""
+        race, ledger, until = self._race, self._ledger, time.perf_counter() + seconds
+
+        def nodes_left() -> float:
+            promised = sum(loan.allowance.nodes for loan in self._loans.values()) if node_limit < np.inf else 0
+            return node_limit - ledger.nodes - promised
+
+        def done() -> bool:
+            return time.perf_counter() > until or ledger.seconds_left() <= 0 or ledger.nodes >= node_limit
+
         with self._guarded():
             self.pool.check()
-        while (
-            time.perf_counter() < until and search.nodes < stop_at and not search.expired() and self.breakdown is None
-        ):
-            self._lend(stop_at - search.nodes - sum(allowed for _, allowed in self._units.values() if allowed < np.inf))
-            if not self._units:
-                return
-            if not self._collect_finished():
+        while not (race.over or done()) and self.breakdown is None:
+            lane = race.next_lane()
+            works_here = lane is not None and not lane.divisible and nodes_left() > 0
+            # One unit more than there are workers, so that none waits while a report is merged.
+            self._lend(self.pool.size() + (-1 if works_here else 1), nodes_left)
+            if works_here:
+                race.run(lambda: done() or nodes_left() <= 0 or bool(self._finished()), lambda lane: not lane.divisible)
+            if not self._collect_finished() and not works_here:
                 time.sleep(POLL_SECONDS)
-        self._waited += seconds  # counted and not timed, so that a suspended process has not waited
+        self._waited += seconds * bool(self._loans)  # counted and not timed, so that a suspended process has not waited
         if self._waited > self._patience and self.breakdown is None:
             self.recall()
             self.silent, self._waited, self._patience = True, 0.0, 2 * self._patience
             with self._guarded():
                 self._greet()
 
-    def _lend(self, nodes_left: float) -> None:
-        search, size = self._search, self.pool.size()
-        subsets = [subset for _, subset in search.incumbents.ranked]
-        # One unit more than there are workers, so that none waits while a report is merged.
-        while search.frontier and (idle := size + 1 - len(self._units)) > 0 and nodes_left > 0:
-            scarce = len(search.frontier) < 2 * size
-            count = min(self._batch, -(-len(search.frontier) // (2 * size)))
-            nodes = [search.frontier.pop() for _ in range(count)]
-            seconds = min(UNIT_SECONDS / 5 if scarce else UNIT_SECONDS, max(search.seconds_left() - 0.1, 0.05))
-            allowed = float(np.ceil(nodes_left / idle))
-            overtime = min(OVERTIME_SECONDS, max(search.seconds_left() - seconds - 0.1, 0.0))
-            allowance = Allowance(seconds, overtime, allowed, size)
-            nodes_left -= allowed if allowed < np.inf else 0
-            self._units[None] = nodes, allowed  # on record even if submitting fails
-            try:
-                self._units[self.pool.submit(run_unit, self._key, nodes, subsets, allowance)] = (nodes, allowed)
-            except Exception as error:  # a closed client or a broken executor
-                return self._give_up(error)
-            del self._units[None]
+    def _lend(self, places: int, nodes_left: Callable[[], float]) -> None:
+        ledger, size = self._ledger, self.pool.size()
+        subsets = [subset for _, subset in ledger.incumbents.ranked]
+        while (idle := places - len(self._loans)) > 0 and nodes_left() > 0 and self.breakdown is None:
+            lane = self._race.next_lane(_has_nodes_to_lend)
+            if lane is None or lane.search is None or lane.root is None:
+                return
+            search, time_left = lane.search, ledger.seconds_left()
+            brief = len(search.frontier) < 2 * size or lane.turn < UNIT_SECONDS
+            seconds = min(UNIT_SECONDS / 5 if brief else UNIT_SECONDS, max(time_left - 0.1, 0.05))
+            overtime = min(OVERTIME_SECONDS, max(time_left - seconds - 0.1, 0.0))
+            loan = _Loan(search, Allowance(seconds, overtime, float(np.ceil(nodes_left() / idle)), size))
+            count = min(self._batches.setdefault(search, 4), -(-len(search.frontier) // (2 * size)))
+            search.lent[loan] = nodes = [search.frontier.pop() for _ in range(count)]
+            search.charge(seconds)  # until the report tells, so that one engine is not given every worker at once
+            self._loans[None] = loan  # on record even if submitting fails
+            with self._guarded():
+                unit = Unit(search.name, lane.root, nodes, subsets)
+                self._loans[self.pool.submit(run_unit, self._key, unit, loan.allowance)] = loan
+                del self._loans[None]
+
+    def _finished(self) -> list[Future[Report]]:
+        return [future for future in self._loans if future is not None and future.done()]
 
     def _collect_finished(self) -> bool:
-        finished = [future for future in self._units if future is not None and future.done()]
+        finished = self._finished()
         for future in finished:
-            if future in self._units:  # giving up takes back all the others
+            if future in self._loans:  # giving up takes back all the others
                 self._collect(future)
         return bool(finished)
 
     def _collect(self, future: Future[Report]) -> None:
-        search = self._search
+        ledger, loan = self._ledger, self._loans[future]
         try:
             report = future.result()
         except Exception as error:  # a dead worker, a lost connection, or a fault that will recur here
             self._failures += 1
-            for node in self._units.pop(future)[0]:
-                search.frontier.add(node)
+            self._take_back(future)
             if self._failures >= MOST_FAILURES:
                 self._give_up(error)
             return
         self._failures, self.silent = 0, False
         self._waited, self._patience = 0.0, max(self._patience, 4 * report.seconds)
         for subset in report.subsets:
-            search.offer(np.array(subset))
-        for node in report.open_nodes:
-            search.frontier.add(node)
-        search.nodes += report.nodes
-        search.closed_bound = max(search.closed_bound, report.closed_bound)
-        for failure, count in report.failures.items():
-            search.failures[failure] = search.failures.get(failure, 0) + count
-        if self._journal is not None:
-            self._journal.extend(report.proof)
-        self._batch = max(self._batch * 3 // 4, 4) if report.open_nodes else min(2 * self._batch, MOST_NODES_A_UNIT)
-        del self._units[future]
+            ledger.incumbents.offer(np.array(subset))
+        ledger.nodes += report.nodes
+        ledger.set_aside(report.closed_bound)
+        ledger.failures += report.failures
+        for listener in ledger.listeners:
+            listener.relayed(loan.search.name, report.proof)
+        batch = self._batches[loan.search]
+        self._batches[loan.search] = max(batch * 3 // 4, 4) if report.open_nodes else min(2 * batch, MOST_NODES_A_UNIT)
+        loan.search.lent[loan] = report.open_nodes
+        loan.search.charge(report.work)
+        self._take_back(future)
+
+    def _take_back(self, future: Future[Report] | None) -> None:
+        loan = self._loans.pop(future)
+        loan.search.charge(-loan.allowance.seconds)
+        for node in loan.search.lent.pop(loan):
+            loan.search.frontier.add(node)
 
     def _give_up(self, error: Exception) -> None:
         self.breakdown = described(error)
@@ -195,14 +162,18 @@ class Crew:
         """Take back every node that is out."""
         if self.breakdown is None:
             self._collect_finished()
-        for node in self.lent():
-            self._search.frontier.add(node)
         self.dismiss()
+        for future in list(self._loans):
+            self._take_back(future)
 
     def dismiss(self) -> None:
-        """Forget every node that is out."""
-        futures, self._units, self._greetings = [*self._units, *self._greetings], {}, []
+        """Stop waiting for anything."""
+        futures, self._greetings = [*self._loans, *self._greetings], []
         for future in futures:
             if future is not None:
                 with suppress(Exception):  # an executor that is gone has nothing to cancel
                     future.cancel()
+
+
+def _has_nodes_to_lend(lane: Lane) -> bool:
+    return lane.divisible and lane.search is not None and bool(lane.search.frontier)

@@ -76,4 +76,5 @@ class Record:
     history: tuple[Progress, ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
     problem: Problem = field(repr=False)
+    trace: dict[str, list[object]] | None = field(default=None, repr=False, kw_only=True)
     today: tuple[int, ...] = field(default=(), repr=False)

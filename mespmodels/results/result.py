@@ -46,6 +46,8 @@ class Result(Record):
         Anything that went wrong on the way.
     problem : Problem
         What was solved.
+    trace : dict or None
+        The columns of `tree`.
     today : tuple of int
         The positions of today's network, if one was given; see `beside`.
 
@@ -113,6 +115,13 @@ class Result(Record):
         """
         positions = self._network("Today's network").problem.labels.positions(today, "today")
         return replace(self, today=tuple(sorted(positions.tolist())))
+
+    @cached_property
+    def tree(self) -> Frame | None:
+        """A DataFrame with a row for each node examined, if `trace=True`; docs/studying.md has the columns."""
+        import pandas as pd
+
+        return None if self.trace is None else pd.DataFrame(self.trace)
 
     @property
     def counts(self) -> dict[Hashable, int]:

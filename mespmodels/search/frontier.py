@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from mespmodels.engines.base import Node
+from mespmodels.engines.base import Division, Node
 from mespmodels.formulations.core.arrays import FREE, IN
 from mespmodels.formulations.core.memory import free_memory
 
@@ -29,6 +29,8 @@ class _Pack:
         self._n = states.shape[1]
         self._bits = np.packbits(np.stack([states == IN, states == FREE], axis=1), axis=2)
         self._bounds = np.array([node.bound for node in nodes])
+        self._origins = np.array([(node.parent, node.depth) for node in nodes], np.int64)
+        self._divisions = {k: node.warm for k, node in enumerate(nodes) if isinstance(node.warm, Division)}
 
     def __len__(self) -> int:
         return len(self._bounds)
@@ -41,15 +43,17 @@ class _Pack:
         return float(self._bounds[-1])
 
     def pop(self) -> Node:
-        node = self._node(-1)
-        self._bits, self._bounds = self._bits[:-1], self._bounds[:-1]
-        if len(self).bit_count() == 1:  # a slice alone would keep the whole array alive
-            self._bits, self._bounds = self._bits.copy(), self._bounds.copy()
+        node = self._node(last := len(self) - 1)
+        self._divisions.pop(last, None)
+        self._bits, self._bounds, self._origins = self._bits[:last], self._bounds[:last], self._origins[:last]
+        if last.bit_count() == 1:  # a slice alone would keep the whole array alive
+            self._bits, self._bounds, self._origins = self._bits.copy(), self._bounds.copy(), self._origins.copy()
         return node
 
     def _node(self, place: int) -> Node:
         chosen, free = np.unpackbits(self._bits[place], axis=1, count=self._n).view(np.int8)
-        return Node(np.where(free, np.int8(FREE), chosen), float(self._bounds[place]))
+        state, (parent, depth) = np.where(free, np.int8(FREE), chosen), self._origins[place].tolist()
+        return Node(state, float(self._bounds[place]), self._divisions.get(place), parent, depth)
 
 
 class Frontier:
@@ -64,7 +68,7 @@ class Frontier:
 
     def _allot(self, memory: int) -> None:
         self._most_whole = max(2, min(memory // 2 // (1000 + 12 * self._n), MOST_WHOLE_NODES))
-        self._most_packed = memory // 2 // (10 + self._n // 4)
+        self._most_packed = memory // 2 // (26 + self._n // 4)
 
     def __len__(self) -> int:
         return self._whole + self._packed + len(self._stack)
@@ -103,8 +107,10 @@ class Frontier:
         )
         self._whole, self._packed = self._whole - len(pack), self._packed + len(pack)
 
-    def add_children(self, children: list[Node], dive: bool) -> None:
+    def add_children(self, children: list[Node], dive: bool, deep: bool = False) -> None:
         """Add a node's children, the most promising last. Now and then a dive goes for a better subset."""
+        if deep:
+            return self._stack.extend(children)
         for child in children[:-1]:
             self.add(child)
         if children and (dive or self._since_dive >= DIVE_EVERY):

@@ -14,7 +14,7 @@ class Incumbents:
     """Every subset is checked and scored here from the problem's own data, whoever proposes it."""
 
     def __init__(self, instance: Instance, gap: float, capacity: int = 1) -> None:
-        self._instance, self._gap, self.capacity = instance, tolerances.closing_gap(gap), capacity
+        self.instance, self._gap, self.capacity = instance, tolerances.closing_gap(gap), capacity
         self.ranked: list[Scored] = []
         self.cutoff = -np.inf
 
@@ -27,15 +27,15 @@ class Incumbents:
         return np.array(self.ranked[0][1], dtype=np.intp) if self.ranked else None
 
     def offer(self, subset: Indices) -> None:
-        if isinstance(self._instance, Design):
-            subset = self._instance.canonical(subset)
+        if isinstance(self.instance, Design):
+            subset = self.instance.canonical(subset)
         members = tuple(sorted(subset.tolist()))
         if any(members == known for _, known in self.ranked):
             return
         subset = np.array(members, dtype=np.intp)
-        if not self._instance.region.admits(subset):
+        if not self.instance.region.admits(subset):
             return
-        value = self._instance.value(subset)
+        value = self.instance.value(subset)
         if value > -np.inf:
             self.ranked = sorted([*self.ranked, (value, members)], key=lambda entry: -entry[0])[: self.capacity]
             if len(self.ranked) == self.capacity:

@@ -1,14 +1,17 @@
 """Everything that a search needs, in a form that can be sent to another process."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from mespmodels.engines.kinds.selection import Strategy, engine_for
+from mespmodels.engines.kinds.selection import entrants_for
+from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
-from mespmodels.search.driver import Search
-from mespmodels.search.heuristics.exchange import Exchange
+from mespmodels.search.driver import Ledger
 from mespmodels.search.heuristics.local import Heuristics
 from mespmodels.search.incumbents import Incumbents
+from mespmodels.search.race import Race
+from mespmodels.search.steering import Steering
 
 
 @dataclass(frozen=True)
@@ -18,16 +21,17 @@ class Job:
     top: int = 1
     seed: int = 0
     heuristics: bool = True
+    steering: Steering = field(default_factory=Steering)
 
-    def prepare(self) -> tuple[Search, Heuristics | None, str]:
-        """A search with nothing in its frontier yet, its heuristics, and its method in words."""
-        engine, method = engine_for(self.instance, self.strategy)
-        search = Search(self.instance, engine, Incumbents(self.instance, self.strategy.gap, self.top))
+    def prepare(self, seconds_left: Callable[[], float]) -> tuple[Race, Heuristics | None]:
+        """A race with no open node yet, and the heuristics that listen to it."""
+        ledger = Ledger(Incumbents(self.instance, self.strategy.gap, self.top), seconds_left, self.steering)
+        race = Race(entrants_for(self.instance, self.strategy, self.steering.asked), ledger)
         if not self.heuristics:
-            return search, None, method
-        kind = Exchange if isinstance(self.instance, Design) else Heuristics
-        heuristics = kind(
-            self.instance, search.incumbents, self.seed, lambda: search.seconds_left(), self.strategy.memory
-        )
-        search.observe = heuristics.observe
-        return search, heuristics, method
+            return race, None
+        kind = Heuristics
+        if isinstance(self.instance, Design):
+            from mespmodels.search.heuristics.exchange import Exchange as kind
+        heuristics = kind(ledger, self.seed, self.strategy.memory)
+        ledger.listeners.append(heuristics)
+        return race, heuristics

@@ -15,8 +15,8 @@ def ending_signals() -> list[signal.Signals]:
 
 
 class Limits:
-    def __init__(self, seconds: float, nodes: float) -> None:
-        self._began = time.perf_counter()
+    def __init__(self, seconds: float, nodes: float, began: float) -> None:
+        self._began = began
         self._seconds, self.nodes = seconds, nodes
         self._signalled: float | None = None
 

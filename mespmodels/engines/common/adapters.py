@@ -1,38 +1,27 @@
 """Engines that wrap another engine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mespmodels.engines.base import Contender, Context, Engine, Forecast, Node, Verdict, Warm
+from mespmodels.engines.base import Context, Engine, Entrant, Node, Relayed, Verdict, Warm
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Flags, Indices, Matrix, State, flipped
 from mespmodels.formulations.core.counts import Counts
 from mespmodels.formulations.instances.base import Instance
 
 
-@dataclass(slots=True)
-class _FlippedContext:
-    context: Context
-    n: int
-
-    @property
-    def cutoff(self) -> float:
-        return self.context.cutoff
+class _FlippedContext(Relayed):
+    def __init__(self, context: Context, n: int) -> None:
+        self.context, self._n = context, n
 
     @property
     def leader(self) -> Indices | None:
         leader = self.context.leader
-        return None if leader is None else np.setdiff1d(np.arange(self.n), leader)
+        return None if leader is None else np.setdiff1d(np.arange(self._n), leader)
 
     def offer(self, subset: Indices) -> None:
-        self.context.offer(np.setdiff1d(np.arange(self.n), subset))
-
-    def expired(self) -> bool:
-        return self.context.expired()
-
-    def seconds_left(self) -> float:
-        return self.context.seconds_left()
+        self.context.offer(np.setdiff1d(np.arange(self._n), subset))
 
 
 class Flipped(Engine):
@@ -44,23 +33,20 @@ class Flipped(Engine):
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
         return _unflipped(self._engine.examine(flipped(state), warm, _FlippedContext(context, len(state))))
 
-
-class FlippedContender(Flipped, Contender):
-    def __init__(self, contender: Contender) -> None:
-        super().__init__(contender)
-        self._contender = contender
-
-    def trial_work(self, free: int, left: int) -> float:
-        return self._contender.trial_work(free, free - left)
-
-    def forecast(self, state: State, warm: Warm, context: Context, effort: float) -> Forecast:
-        forecast = self._contender.forecast(flipped(state), warm, _FlippedContext(context, len(state)), effort)
-        return replace(forecast, verdict=_unflipped(forecast.verdict))
+    @staticmethod
+    def entrant(inner: Entrant) -> Entrant:
+        return replace(
+            inner,
+            build=lambda root: Flipped(inner.build(flipped(root))),
+            first_work=lambda free, left: inner.first_work(free, free - left),
+        )
 
 
 def _unflipped(verdict: Verdict) -> Verdict:
+    majorant = verdict.majorant
     return replace(
         verdict,
+        majorant=None if majorant is None else lambda: majorant().complemented(),
         forced=None if verdict.forced is None else verdict.forced[::-1],
         x=None if verdict.x is None else 1 - verdict.x,
         parts=verdict.parts and [Node(flipped(part.state), part.bound, part.warm) for part in verdict.parts],

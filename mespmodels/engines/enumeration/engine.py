@@ -1,11 +1,12 @@
 """Compiled enumeration for remote sampling, at the nodes where it is quicker than a relaxation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import exp, lgamma
 
 import numpy as np
 
-from mespmodels.engines.base import Contender, Context, Engine, Node, Verdict, Warm, fixes_much
+from mespmodels.engines.base import Context, Engine, Node, Verdict, Warm, fixes_much
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.engines.enumeration import ratios
 from mespmodels.formulations.core import tolerances
@@ -16,7 +17,8 @@ SLICE = 0.05  # nominal seconds of search before the driver gets control back
 SETUP_WORK, OFFER_WORK = 3e-4, 2e-4
 STACK_ENTRIES = 25_000_000
 FEW_NODES = 3.0  # a search that costs no more than so many bounds is not worth bounding
-STAKE = 8.0  # a node is enumerated only for so many times the work so far, in case the forecast is wrong
+STAKE = 8.0  # a node is enumerated only for so many times the work so far, in case that guess is wrong
+FALL = 0.35  # a hopeful guess at how far the bound falls while the nodes grow e-fold
 UNDER_WAY = "enumerate"  # the warm start of a node that is left over from a slice
 
 
@@ -78,7 +80,10 @@ class Enumerating(Engine):
     Enumeration's work is known beforehand, so the choice is made node by node, and costs no trial.
     """
 
-    def __init__(self, instance: Information, relaxation: Contender, *, always: bool = False) -> None:
+    def __init__(
+        self, instance: Information, relaxation: Engine, node_work: Callable[[int, int], float], *, always: bool
+    ) -> None:
+        self._node_work = node_work
         self._instance, self._relaxation, self._always = instance, relaxation, always
         self._rows, self._work = SideRows(instance.region), 0.0
 
@@ -93,15 +98,15 @@ class Enumerating(Engine):
         names = np.flatnonzero(state == FREE)
         left = self._instance.s - int(np.count_nonzero(state == IN))
         work, begun, warm = enumeration_work(len(names), left), warm == UNDER_WAY, None if warm == UNDER_WAY else warm
-        quick = begun or self._always or work < FEW_NODES * self._relaxation.trial_work(len(names), left)
+        quick = begun or self._always or work < FEW_NODES * self._node_work(len(names), left)
         if quick and work < np.inf and (verdict := self._enumerated(state, context)) is not None:
             return verdict
         twins = self._instance.twins[names]
         if len(repeated := names[np.bincount(twins)[twins] > 1]):
             return Verdict(np.inf, branch=int(repeated[0]), warm=warm)  # no relaxation exists while both are free
-        forecast = self._relaxation.forecast(state, warm, context, 0.0)
-        verdict = forecast.verdict
-        worthwhile = min(forecast.hope, STAKE * (self._work + verdict.work), context.seconds_left())
+        verdict = self._relaxation.examine(state, warm, context)
+        branching = self._node_work(len(names), left) * exp(min((verdict.bound - context.cutoff) / FALL, 500.0))
+        worthwhile = min(branching, STAKE * (self._work + verdict.work), context.seconds_left())
         settled = verdict.bound <= context.cutoff or fixes_much(verdict, state, context.cutoff)
         if work < worthwhile and not (settled or quick):
             return replace(verdict, parts=[Node(state, np.inf, UNDER_WAY)])

@@ -1,30 +1,27 @@
 """The engines for a GMESP."""
 
+from mespmodels.engines.base import Entrant
 from mespmodels.engines.factorization.engine import FactorizationEngine, spectrum_work
-from mespmodels.engines.forecast import Branching
-from mespmodels.engines.kinds.entropy import factorization_engine
+from mespmodels.engines.kinds.entropy import factorization_entrants
 from mespmodels.engines.pencil.engine import PencilEngine
-from mespmodels.engines.portfolio import Portfolio
-from mespmodels.engines.strategy import Chosen, Strategy
+from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 
 
-def eigenvalues_engine(instance: LeadingEigenvalues, strategy: Strategy) -> Chosen:
+def entrants(instance: LeadingEigenvalues, strategy: Strategy) -> list[Entrant]:
     if strategy.proving:
-        return None
+        return []
     if strategy.bounds not in ((), ("pencil",)):
-        return factorization_engine(instance, strategy)
+        return factorization_entrants(instance, strategy)
     s, factorization = instance.s, FactorizationEngine(instance)
-    pencil = PencilEngine(instance, factorization)
-    if strategy.bounds:
-        return pencil, "branch and bound: pencil"
-
-    def factorization_work(free: int, left: int) -> float:
-        return 3 * spectrum_work(free + s - left, min(free + s - left, 3 * s // 2))
-
+    engine = PencilEngine(instance, factorization)
+    pencil = Entrant(
+        "branch and bound: pencil", lambda _: engine, lambda *size: 2 * engine.node_work(*size), steerable=True
+    )
     # The pencil bound is never the weaker, but a point of the other costs little however many variables there are.
-    contenders = [
-        Branching(lambda: factorization, s, factorization_work, fall=0.2, cold=5),
-        Branching(lambda: pencil, s, pencil.node_work, fall=0.2, cold=3),
-    ]
-    return Portfolio(contenders, s), "branch and bound: pencil or factorization, chosen by forecast"
+    cheaper = Entrant(
+        "branch and bound: ddfact-aug",
+        lambda _: factorization,
+        lambda free, left: 15 * spectrum_work(free + s - left, min(free + s - left, 3 * s // 2)),
+    )
+    return [pencil] if strategy.bounds else [cheaper, pencil]

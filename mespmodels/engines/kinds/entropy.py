@@ -1,69 +1,67 @@
 """The engines for a MESP."""
 
-from functools import partial
+from functools import cache
 
-from mespmodels.engines.base import Contender
+from mespmodels.engines.base import Engine, Entrant
 from mespmodels.engines.common.adapters import Flipped
 from mespmodels.engines.factorization.engine import FactorizationEngine, factorization_work
-from mespmodels.engines.forecast import Branching
 from mespmodels.engines.linx.engine import LinxEngine, linx_node_work
-from mespmodels.engines.pivot.engine import PivotEngine
-from mespmodels.engines.portfolio import Portfolio
-from mespmodels.engines.strategy import Chosen, Strategy
-from mespmodels.engines.structure import engine as structure
+from mespmodels.engines.pivot.engine import PivotEngine, opening_work
+from mespmodels.engines.strategy import Strategy
+from mespmodels.engines.structure.engine import special_entrants
 from mespmodels.engines.symmetry.engine import with_symmetry
 from mespmodels.engines.symmetry.invariance import EntropyInvariance
-from mespmodels.engines.window.engine import WindowEngine
+from mespmodels.engines.window.engine import window_entrant
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 from mespmodels.formulations.instances.entropy import Entropy
 
 
-def entropy_engine(instance: Entropy, strategy: Strategy) -> Chosen:
+def entrants(instance: Entropy, strategy: Strategy) -> list[Entrant]:
+    general = general_entrants(instance, strategy)
+    if strategy.bounds:
+        named = [general[name] for name in ("pivot", "window", "linx") if strategy.bounds == (name,)]
+        return named or factorization_entrants(instance, strategy)
+    special = [] if strategy.proving else special_entrants(instance, strategy.gap)
+    return special + with_symmetry(EntropyInvariance(instance), list(general.values()), strategy)
+
+
+def general_entrants(instance: Entropy, strategy: Strategy) -> dict[str, Entrant]:
     proving = strategy.proving
-    match strategy.bounds:
-        case ():
-            portfolio = Portfolio(contenders(instance, strategy), instance.s, proving=proving)
-            general = with_symmetry(EntropyInvariance(instance), portfolio, strategy)
-            if not proving and (special := structure.detect(instance, strategy.gap)):
-                return structure.WithFallback(special[0], general), special[1]
-            return general, "branch and bound: pivot search, window, linx or factorization, chosen by forecast"
-        case ("linx",):
-            return LinxEngine(instance, proving=proving), "branch and bound: doubly scaled linx with probing"
-        case ("window",):
-            engine = WindowEngine(
-                instance.region, LinxEngine(instance, proving=proving), memory=strategy.memory, proving=proving
-            )
-            return engine, "branch and bound: window"
-        case ("pivot",):
-            return PivotEngine(instance, proving=proving), "branch and bound: pivot search"
-    return factorization_engine(instance, strategy)
 
+    @cache  # the window starts from linx's weights, so whichever comes second finds them ready
+    def linx() -> LinxEngine:
+        return LinxEngine(instance, proving=proving)
 
-def contenders(instance: Entropy, strategy: Strategy) -> list[Contender]:
-    """The engines for a MESP."""
-    s, proving = instance.s, strategy.proving
-    linx, factorization = LinxEngine(instance, proving=proving), partial(FactorizationEngine, instance, proving=proving)
-    relaxations = [
-        WindowEngine(instance.region, linx, memory=strategy.memory, proving=proving),
-        Branching(lambda: linx, s, linx_node_work, fall=0.3, cold=2),
-        Branching(factorization, s, factorization_work, fall=0.3, cold=8),
-    ]
+    def complement(_: object) -> Engine:
+        return Flipped(FactorizationEngine(instance.complemented()))
+
+    listed = {
+        "pivot": Entrant("branch and bound: pivot search", lambda _: PivotEngine(instance, proving), opening_work),
+        "window": window_entrant(instance.region, linx, strategy),
+        "linx": Entrant(
+            "branch and bound: doubly scaled linx with probing",
+            lambda _: linx(),
+            lambda free, left: 3 * linx_node_work(free, left),
+            steerable=True,
+        ),
+        "ddfact-aug": Entrant(
+            "branch and bound: ddfact-aug",
+            lambda _: FactorizationEngine(instance, proving=proving),
+            lambda free, left: 5 * factorization_work(free, left),
+        ),
+    }
     if not proving:  # no checker knows the complement
-        relaxations.append(
-            Branching(
-                lambda: Flipped(FactorizationEngine(instance.complemented())),
-                s,
-                lambda free, left: factorization_work(free, free - left) + 1e-11 * instance.n**3,
-                fall=0.3,
-                cold=8,
-            )
+        listed["ddfact-aug-comp"] = Entrant(
+            "branch and bound: ddfact-aug on the complement",
+            complement,
+            lambda free, left: 5 * factorization_work(free, free - left) + 1e-10 * instance.n**3,
         )
-    return [PivotEngine(instance, proving=proving), *relaxations]
+    return listed
 
 
-def factorization_engine(instance: Entropy | LeadingEigenvalues, strategy: Strategy) -> Chosen:
-    if strategy.bounds not in ((), ("ddfact",), ("dfact",), ("ddfact-aug",), ("dfact-aug",)):
-        return None
-    name = (strategy.bounds or ("ddfact-aug",))[0]
+def factorization_entrants(instance: Entropy | LeadingEigenvalues, strategy: Strategy) -> list[Entrant]:
+    if strategy.bounds not in (("ddfact",), ("dfact",), ("ddfact-aug",), ("dfact-aug",)):
+        return []
+    name = strategy.bounds[0]
     engine = FactorizationEngine(instance, augmented=name.endswith("-aug"), proving=strategy.proving)
-    return engine, f"branch and bound: {name}"
+    return [Entrant(f"branch and bound: {name}", lambda _: engine, steerable=True)]

@@ -1,12 +1,20 @@
 """The engine for any objective that has a smooth bound."""
 
+from mespmodels.engines.base import Entrant
 from mespmodels.engines.smooth.engine import SmoothEngine
-from mespmodels.engines.strategy import Chosen, Strategy
+from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.instances.base import Instance
 
 
-def smooth_engine(instance: Instance, strategy: Strategy) -> Chosen:
+def entrants(instance: Instance, strategy: Strategy) -> list[Entrant]:
     name = instance.default_bounds[0]
     if strategy.proving or strategy.bounds not in ((), (name,)):
-        return None
-    return SmoothEngine(instance, name), f"branch and bound: {name}"
+        return []
+    return [
+        Entrant(
+            f"branch and bound: {name}",
+            lambda _: SmoothEngine(instance, name),
+            lambda free, left: 1e-2 + 1e-5 * free,
+            steerable=True,
+        )
+    ]

@@ -1,20 +1,19 @@
 """The engines for mutual information."""
 
-from mespmodels.engines.linx.summed import LinxSumEngine
-from mespmodels.engines.strategy import Chosen, Strategy
-from mespmodels.engines.window.engine import WindowEngine
+from mespmodels.engines.base import Entrant
+from mespmodels.engines.linx.summed import LinxSumEngine, step_work
+from mespmodels.engines.strategy import Strategy
+from mespmodels.engines.window.engine import window_entrant
 from mespmodels.formulations.instances.entropy_sum import EntropySum
 
 
-def mutual_engine(instance: EntropySum, strategy: Strategy) -> Chosen:
-    if strategy.proving:
-        return None
-    if strategy.bounds in ((), ("window",)):
-        return window_engine(instance, strategy), "branch and bound: window"
-    if strategy.bounds in (("linx",), ("linx-sum",)):
-        return LinxSumEngine(instance), "branch and bound: the sum of two doubly scaled linx bounds"
-    return None
-
-
-def window_engine(instance: EntropySum, strategy: Strategy) -> WindowEngine:
-    return WindowEngine(instance.region, LinxSumEngine(instance), memory=strategy.memory)
+def entrants(instance: EntropySum, strategy: Strategy) -> list[Entrant]:
+    window = window_entrant(instance.region, lambda: LinxSumEngine(instance), strategy)
+    linx = Entrant(
+        "branch and bound: the sum of two doubly scaled linx bounds",
+        lambda _: LinxSumEngine(instance),
+        lambda free, left: 60 * step_work(free),
+        steerable=True,
+    )
+    listed = {(): [window, linx], ("window",): [window], ("linx",): [linx], ("linx-sum",): [linx]}
+    return [] if strategy.proving else listed.get(strategy.bounds, [])

@@ -1,16 +1,15 @@
-"""Which engine searches an instance."""
+"""Which engines search an instance."""
 
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from mespmodels.engines import (
     kinds,
     lending,  # noqa: F401  (registers it)
 )
-from mespmodels.engines.base import Engine
+from mespmodels.engines.base import Engine, Entrant
 from mespmodels.engines.common.adapters import Screened
-from mespmodels.engines.kinds.general import smooth_engine
-from mespmodels.engines.model.engine import ModelEngine
-from mespmodels.engines.strategy import Chosen, Strategy
+from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
@@ -21,9 +20,7 @@ from mespmodels.formulations.instances.information import Information
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.tuning.recipe import Recipe
 
-__all__ = ["Strategy", "engine_for"]
-
-# Each is imported when a problem of its kind comes, to keep start-up short.
+# Each module is imported when a problem of its kind comes, to keep start-up short.
 _KINDS = {
     Entropy: "entropy",
     LeadingEigenvalues: "eigenvalues",
@@ -33,28 +30,43 @@ _KINDS = {
 }
 
 
-def _native(instance: Instance, strategy: Strategy) -> Chosen:
-    for kind, name in _KINDS.items():
-        if isinstance(instance, kind):
-            chosen: Chosen = getattr(import_module(f"{kinds.__name__}.{name}"), f"{name}_engine")(instance, strategy)
-            return chosen
-    return smooth_engine(instance, strategy)
-
-
-def engine_for(instance: Instance, strategy: Strategy) -> tuple[Engine, str]:
-    """The engine, and what it does in words."""
+def entrants_for(instance: Instance, strategy: Strategy, steered: Sequence[str] = ()) -> list[Entrant]:
+    """`steered` names the options that only an engine which takes one relaxation a node can honour."""
     native = strategy.recipe is None and strategy.method.backend in ("auto", "native")
-    chosen = _native(instance, strategy) if native else None
-    if chosen is None:
-        if strategy.proving:
+    entrants = _native(instance, strategy) if native else []
+    if steered and entrants:
+        if strategy.bounds in (("pivot",), ("groups",)):
             raise InputError(
-                "A certificate needs a MESP, or a problem that reduces to one, on the native back end with the "
-                "bound auto, linx, ddfact, ddfact-aug, pivot or window. Change those, or solve without a certificate."
+                f"The {strategy.bounds[0]} engine searches inside its nodes, so it cannot honour {steered[0]}=. "
+                "Name a bound such as linx, or leave that option out."
             )
-        recipe = strategy.recipe or Recipe(strategy.bounds or instance.default_bounds[:1])
-        # Whatever is wrong with the request shows here, and not as a weak bound at every node.
-        formulation = recipe.build(instance)
-        backend = Dispatcher(formulation, strategy.method.backend).backend.name
-        chosen = (ModelEngine(instance, recipe, strategy.method), f"branch and bound: {formulation.name} on {backend}")
+        entrants = [entrant for entrant in entrants if entrant.steerable][:1]
     conflicts = instance.conflicts if isinstance(instance, Entropy) and not strategy.proving else None
-    return Screened(instance, chosen[0], conflicts), chosen[1]
+
+    def screened(engine: Engine) -> Engine:
+        return Screened(instance, engine, conflicts)
+
+    return [entrant.wrapped(screened) for entrant in entrants or [_on_models(instance, strategy)]]
+
+
+def _native(instance: Instance, strategy: Strategy) -> list[Entrant]:
+    name = next((name for kind, name in _KINDS.items() if isinstance(instance, kind)), "general")
+    listing: Callable[[Instance, Strategy], list[Entrant]] = import_module(f"{kinds.__name__}.{name}").entrants
+    return listing(instance, strategy)
+
+
+def _on_models(instance: Instance, strategy: Strategy) -> Entrant:
+    from mespmodels.engines.model.audit import Audited
+    from mespmodels.engines.model.engine import ModelEngine
+
+    if strategy.proving:
+        raise InputError(
+            "A certificate needs a MESP, or a problem that reduces to one, on the native back end with the "
+            "bound auto, linx, ddfact, ddfact-aug, pivot or window. Change those, or solve without a certificate."
+        )
+    recipe = strategy.recipe or Recipe(strategy.bounds or instance.default_bounds[:1])
+    # Whatever is wrong with the request shows here, and not as a weak bound at every node.
+    formulation = recipe.build(instance)
+    backend, name = Dispatcher(formulation, strategy.method.backend).backend.name, formulation.name
+    engine = Audited(instance, ModelEngine(instance, recipe, strategy.method), name)
+    return Entrant(f"branch and bound: {name} on {backend}", lambda _: engine, steerable=True)

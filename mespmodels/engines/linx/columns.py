@@ -1,6 +1,6 @@
 """A node as the window bound sees it: two whitened columns for each variable, and linear rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 from mespmodels.engines.common.hadamard import whiten
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Flags, Indices, Matrix, Vector
+from mespmodels.formulations.core.majorant import Majorant
 
 # Raising a weight keeps the bound valid, and keeps single precision in range.
 LEAST_LOG_WEIGHT = -35.0
@@ -136,3 +137,18 @@ class Whitening:
         return Columns(
             grams, logs, constant, np.vstack([np.ones(m), rows]), np.append(left, room), np.array(self.x), np.arange(m)
         )
+
+
+def whitened_lengths(matrices: Sequence[Matrix], log_weights: Matrix, offset: float) -> tuple[Matrix, Majorant]:
+    """The logs of the whitened columns' squared lengths, and what Hadamard's inequality makes of them."""
+    m, constant = len(matrices[0]), offset
+    columns, lengths = np.empty((2 * m, m)), np.empty((len(matrices), 2 * m))
+    for C, weights, own in zip(matrices, np.exp(log_weights), lengths, strict=True):
+        volume, noise = whiten(C, weights.ravel(), columns, own)
+        if not noise < tolerances.LARGEST_ALLOWANCE:
+            return log_weights, Majorant.flat(np.inf, m)
+        constant += volume + noise + tolerances.roundoff(m, abs(volume))
+    logs = np.log(lengths).reshape(len(matrices), 2, m)
+    inside, outside = logs.sum(axis=0) / 2
+    allowance = tolerances.roundoff(m, float(np.abs(logs).sum()))
+    return logs, Majorant(constant + float(outside.sum()) + allowance, inside - outside)

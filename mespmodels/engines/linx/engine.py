@@ -1,6 +1,7 @@
 """The engine for doubly scaled linx with probing."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from mespmodels.engines.base import Context, Engine, Standalone, Verdict, Warm
 from mespmodels.engines.common.schur import condition
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.engines.linx import linx_node
-from mespmodels.engines.linx.columns import Whitening
+from mespmodels.engines.linx.columns import Whitening, whitened_lengths
 from mespmodels.engines.linx.linx_node import LOG_WEIGHT_IN, LOG_WEIGHT_OUT, SHARE
 from mespmodels.formulations.core import tolerances
-from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.instances.entropy import Entropy
 
 MOST_ROWS = 32
@@ -88,15 +90,16 @@ class LinxEngine(Engine):
         at_once = max(1, int(CALL_WORK / step_work))
         while True:
             stopping = context.cutoff, min(at_once, most - steps), patience, steps + at_once < most
-            bound, estimate, branch, taken = linx_node.examine(
+            bound, _, branch, taken = linx_node.examine(
                 node, (rows, limits), (table, multipliers, stride), forced, stopping
             )
             steps += taken
             if not stride[1, -1] or context.seconds_left() < step_work:
                 break
-        verdict = Verdict(bound, work=4e-5 + step_work * (steps + 0.5), estimate=estimate)
+        verdict = Verdict(bound, work=4e-5 + step_work * (steps + 0.5))
         if bound < np.inf:
             verdict.warm = self._latest = Weights(table, multipliers, numbers)
+            verdict.majorant = partial(self._majorant, state, verdict.warm)
         if branch >= 0:
             verdict.forced, verdict.branch, verdict.x = forced, branch, table[SHARE]
         if self._proving:
@@ -108,6 +111,13 @@ class LinxEngine(Engine):
                 "multipliers": self._row_prices(numbers, multipliers) / 2,
             }
         return verdict
+
+    def _majorant(self, state: State, warm: Weights) -> Majorant:
+        """Hadamard's inequality at the node's weights, in double precision."""
+        whitening, free = self.whitening(state, warm), np.flatnonzero(state == FREE)
+        plain = whitened_lengths(whitening.matrices, whitening.log_weights, whitening.offset)[1]
+        region = self._instance.region.restrict(state, free)
+        return region.charge(plain, whitening.row_prices[region.origins] / 2).embedded(free, len(state))
 
     def _row_prices(self, numbers: Indices, multipliers: Vector) -> Vector:
         return multipliers[1:] / self._sizes[numbers] if len(numbers) else np.zeros(0)

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, Warm, lift
-from mespmodels.engines.common.hadamard import whiten
-from mespmodels.engines.linx.columns import Whitening
-from mespmodels.formulations.core import tolerances
+from mespmodels.engines.linx.columns import Whitening, whitened_lengths
 from mespmodels.formulations.core.arrays import Matrix, State, Vector
-from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.instances.entropy_sum import EntropySum
 
 PATIENCE, COLD_PATIENCE = 1.5, 15.0
@@ -44,11 +41,11 @@ class LinxSumEngine(Engine):
         region, m, start = node.region, node.n, warm or self._cold_start()
         odds, weights, prices = start.odds[free], start.log_weights[:, :, free], start.row_prices[region.origins]
         A, room = (region.A.toarray(), region.b) if len(region.b) else (np.zeros((0, m)), region.b)
-        means = A.mean(axis=1)
+        means, offset = A.mean(axis=1), sum(part.offset for part in node.parts)
         bound, best, price, steps = np.inf, None, start.count_price, 0
         while steps < MOST_STEPS and not (steps and context.seconds_left() < step_work(m)):
             steps += 1
-            logs, plain = _lengths(node, weights)
+            logs, plain = whitened_lengths([part.padded for part in node.parts], weights, offset)
             majorant = region.charge(plain, prices)
             if not (tried := region.bound(majorant)) < np.inf:
                 break
@@ -93,21 +90,6 @@ class LinxSumEngine(Engine):
         weights, offset = warm.log_weights[:, :, free].reshape(len(node.parts), -1), sum(p.offset for p in node.parts)
         matrices = [part.padded for part in node.parts]
         return Whitening(matrices, weights, offset, _shares(warm.odds[free]), warm.count_price, 2 * warm.row_prices)
-
-
-def _lengths(node: EntropySum, log_weights: Matrix) -> tuple[Matrix, Majorant]:
-    """The logs of the whitened columns' squared lengths, and what Hadamard's inequality makes of them."""
-    m, constant = node.n, 0.0
-    columns, lengths = np.empty((2 * m, m)), np.empty((len(log_weights), 2 * m))
-    for part, weights, own in zip(node.parts, np.exp(log_weights), lengths, strict=True):
-        volume, noise = whiten(part.padded, weights.ravel(), columns, own)
-        if not noise < tolerances.LARGEST_ALLOWANCE:
-            return log_weights, Majorant.flat(np.inf, m)
-        constant += part.offset + volume + noise + tolerances.roundoff(m, abs(volume))
-    logs = np.log(lengths).reshape(log_weights.shape)
-    inside, outside = logs.sum(axis=0) / 2
-    allowance = tolerances.roundoff(m, float(np.abs(logs).sum()))
-    return logs, Majorant(constant + float(outside.sum()) + allowance, inside - outside)
 
 
 def _with_count(odds: Vector, count: int) -> tuple[Vector, float]:

@@ -82,7 +82,7 @@ class PencilEngine(Engine):
         if best is None:
             raise np.linalg.LinAlgError("rounding hides the bound")
         verdict = lift(best.majorant, step.x, kept, state, region.s, cutoff)
-        verdict.work, verdict.estimate = steps * cost, (bound + step.value) / 2
+        verdict.work = steps * cost
         if verdict.forced is not None:
             names, shares = kept[region.free], step.x[region.free]
             # The product of the drops that the curvature predicts, which the barrier overstates near 0 and 1.

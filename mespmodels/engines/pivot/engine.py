@@ -1,10 +1,8 @@
 """The engine for pivot search: it settles a node outright, or as much of it as a budget allows."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from mespmodels.engines.base import Contender, Context, Forecast, Node, Verdict, Warm, fixes_much, lift
+from mespmodels.engines.base import Context, Engine, Node, Verdict, Warm, fixes_much, lift
 from mespmodels.engines.common.schur import condition
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.engines.pivot import kernel as pivot
@@ -18,7 +16,7 @@ SLICE = 0.05  # nominal seconds of search before the driver gets control back
 HEAP_ENTRIES = 12_000_000
 FEWEST_PATHS, MOST_PATHS = 3, 40
 SETUP_WORK = 1e-4
-OPENING_WORK = 1e-3  # a search that ends so soon needs no forecast
+OPENING_WORK = 1e-3
 REPLAY_COST = 30  # of a search in a proof's checker, against the kernel
 LONGEST_HOLD = 1.0  # nominal seconds
 HOPELESS = 1e4  # nominal seconds
@@ -45,7 +43,7 @@ class Subtree:
     def __init__(self, instance: Entropy, rows: SideRows, state: State, heap: Matrix, chains: bool) -> None:
         C, free, taken, gained = condition(instance.C, state, instance.padding, 1.0)
         self.state, self.chains, self.work = state.copy(), chains, SETUP_WORK + 2e-8 * len(free) ** 2
-        self.work_at_forecast = 0.0
+        self.setup_work, self.nodes = self.work, 0
         self.left, self.taken_as, offset = instance.s - taken, IN, instance.offset + gained
         _, entries, room = rows.binding(state, free, 200_000)
         if 2 * self.left > len(free) and (complement := _safe_inverse(C)) is not None:
@@ -93,9 +91,10 @@ class Subtree:
         target = float(np.exp(min(cutoff - self.offset, 700.0)))
         target = target if target > self._least_product else 0.0
         stack = self.heap, self.levels, self.members, self.alive, self.variances, self.products, self.ceilings
-        outcome, self.depth, work = pivot.search(
+        outcome, self.depth, work, nodes = pivot.search(
             stack, (self.uses, self.slack), self.depth, (target, budget * 1e9), self.chains, dice
         )
+        self.nodes += nodes
         return outcome, work * 1e-9
 
     def advance(self, budget: float, context: Context) -> bool:
@@ -111,7 +110,7 @@ class Subtree:
             context.offer(np.flatnonzero(decided == IN))
             self.work += OFFER_WORK
 
-    def forecast(self, cutoff: float, effort: float) -> float:
+    def estimate(self, cutoff: float, effort: float) -> float:
         """Knuth's estimate of the whole search's work. Sampling ends before it costs much of that, or of `effort`."""
         total, path_work = 0.0, _path_work(len(self.names), self.left)
         self.restart()
@@ -125,8 +124,8 @@ class Subtree:
         # Few paths usually miss the rare ones that carry most of the weight.
         return total / paths * (1 + self.left / (2 * paths))
 
-    def paused(self, work: float) -> Verdict:
-        return Verdict(np.inf, branch=int(self.names[self.first_variances.argmax()]), work=work, unfinished=True)
+    def is_of(self, state: State | None) -> bool:
+        return state is not None and np.array_equal(self.state, state)
 
     def remainder(self) -> list[Node]:
         """One node for each level of the stack, holding the candidates not yet tried there."""
@@ -152,80 +151,73 @@ def _safe_inverse(C: Matrix) -> tuple[Matrix, float] | None:
     return P, constant
 
 
-class PivotEngine(Contender):
-    def __init__(self, instance: Entropy, *, proving: bool = False) -> None:
-        self._instance, self._proving = instance, proving
-        self._rows = SideRows(instance.region)
-        self._heap, self._cost = np.empty(0), REPLAY_COST if proving else 1
-        self._held: tuple[Subtree, float] | None = None  # the search that was last forecast, and that forecast
+def opening_work(free: int, left: int) -> float:
+    """Its opening is cheap, and settles more of the easy problems than any other engine's."""
+    return OPENING_WORK + (2e-8 * free**2 if fits(free, min(left, free - left)) else 0.0)
 
-    def subtree(self, state: State) -> Subtree | None:
+
+class PivotEngine(Engine):
+    def __init__(self, instance: Entropy, proving: bool = False) -> None:
+        self._instance, self._proving = instance, proving
+        self._rows, self._cost = SideRows(instance.region), REPLAY_COST if proving else 1
+        self._heaps = [np.empty(0), np.empty(0)]  # for the search, and for samples of it
+        self._held: Subtree | None = None  # the search that last paused
+        self._root: State | None = None  # of the tree under way
+        self._work = self._sample_at = 0.0
+
+    def _subtree(self, state: State, heap: int) -> Subtree | None:
         free, left = np.count_nonzero(state == FREE), self._instance.s - np.count_nonzero(state == IN)
         if not fits(int(free), int(min(left, free - left))):
             return None
-        self._held = None  # its stack is about to be overwritten
-        if not len(self._heap):
-            self._heap = np.empty(HEAP_ENTRIES)
+        if not len(self._heaps[heap]):
+            self._heaps[heap] = np.empty(HEAP_ENTRIES)
         try:
             # A proof's checker replays the search with the variances alone.
-            return Subtree(self._instance, self._rows, state, self._heap, chains=not self._proving)
+            return Subtree(self._instance, self._rows, state, self._heaps[heap], chains=not self._proving)
         except TooLarge:
             return None
 
-    def conclude(self, subtree: Subtree, finished: bool, context: Context) -> Verdict:
-        if finished:
-            witness = {"kind": "pivot", "complement": subtree.taken_as == OUT} if self._proving else None
-            return Verdict(context.cutoff, work=subtree.work, witness=witness)
-        if self._proving:
-            # A proof records whole searches only, so split where the search would have.
-            return replace(subtree.paused(subtree.work), unfinished=False)
-        return Verdict(np.inf, parts=subtree.remainder(), work=subtree.work)
-
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
-        if (held := self._holding(state)) is None:
-            if (subtree := self.subtree(state)) is None:
-                return self.by_variances(state, context.cutoff)
-            return self.conclude(subtree, subtree.advance(subtree.work + SLICE / self._cost, context), context)
-        # A forecast can be far too low, so the node stays whole, for another engine to take, until that is unlikely.
-        subtree, before = held[0], held[0].work
-        finished = subtree.advance(before + min(2 * before, SLICE / self._cost), context)
-        if not finished and subtree.work * self._cost < LONGEST_HOLD:
-            return subtree.paused(subtree.work - before)
-        self._held = None
-        return replace(self.conclude(subtree, finished, context), work=subtree.work - before)
-
-    def _holding(self, state: State) -> tuple[Subtree, float] | None:
-        return self._held if self._held is not None and np.array_equal(self._held[0].state, state) else None
-
-    def trial_work(self, free: int, left: int) -> float:
-        # Its opening is cheap, and settles more of the easy problems than any other engine's.
-        return 1e-8 * free**2 * fits(free, min(left, free - left))
-
-    def forecast(self, state: State, warm: Warm, context: Context, effort: float) -> Forecast:
-        """By Knuth's sampling of paths."""
-        if (held := self._holding(state)) is not None and held[0].work > 2 * held[0].work_at_forecast:
-            return Forecast(max(held[1], 4 * self._cost * held[0].work), np.inf, held[0].paused(0.0))
+        subtree, self._held = self._held, None
+        if subtree is not None and subtree.is_of(state):
+            return self._search(subtree, subtree.work, context)
+        if context.highest_open == -np.inf:
+            self._root, self._work, self._sample_at = state, 0.0, 0.0
         step = self.by_variances(state, context.cutoff) if np.count_nonzero(state == FREE) > LARGE else None
         if step is not None and (step.bound <= context.cutoff or fixes_much(step, state, context.cutoff)):
-            return Forecast(np.inf, step.bound, step)
-        if (subtree := self.subtree(state)) is None:
-            step = step or self.by_variances(state, context.cutoff)
-            few = self._instance.s - np.count_nonzero(state == IN) <= 3
-            work = step.work * len(state) if few else np.inf
-            return Forecast(work if context.cutoff > -np.inf else 0.0, step.bound, step)
-        # Where a path is short, a search that is long enough to see some has a fair chance of ending.
-        opening = OPENING_WORK * (6 if _path_work(len(subtree.names), subtree.left) < 2.5 * OPENING_WORK else 1)
-        if subtree.advance(subtree.work + opening / self._cost, context):
-            return Forecast(0.0, -np.inf, self.conclude(subtree, True, context))
-        # Until there is a cutoff no bound is of use, and this search is the quickest to find a subset.
-        work, sampling = 0.0, FEWEST_PATHS * _path_work(len(subtree.names), subtree.left)
-        if context.cutoff > -np.inf:
-            affordable = sampling < max(3 * effort, OPENING_WORK)
-            work = self._cost * subtree.forecast(context.cutoff, effort) if affordable else np.inf
-        self._held, subtree.work_at_forecast = (subtree, work), subtree.work
-        return Forecast(
-            work, np.inf, subtree.paused(subtree.work), hope=np.inf if effort else min(work / 3, 5 * sampling)
-        )
+            return step
+        if (subtree := self._subtree(state, 0)) is None:
+            return step or self.by_variances(state, context.cutoff)
+        return self._search(subtree, 0.0, context)
+
+    def _search(self, subtree: Subtree, reported: float, context: Context) -> Verdict:
+        # A proof records whole searches only, so what is not finished is lost.
+        whole = LONGEST_HOLD / self._cost if self._proving and subtree.is_of(self._root) else SLICE / self._cost
+        nodes, turn = subtree.nodes, min(max(context.allowance - subtree.work + reported, SETUP_WORK), SLICE)
+        if subtree.advance(min(subtree.work + turn, max(whole, 3 * subtree.setup_work)), context):
+            witness = {"kind": "pivot", "complement": subtree.taken_as == OUT} if self._proving else None
+            verdict = Verdict(context.cutoff, witness=witness)
+        elif (paused := subtree.work < whole) or self._proving:
+            verdict = Verdict(np.inf, branch=int(subtree.names[subtree.first_variances.argmax()]), unfinished=paused)
+            self._held = subtree if paused else None
+        else:
+            verdict = Verdict(np.inf, parts=subtree.remainder())
+        verdict.work, verdict.inner_nodes = subtree.work - reported, subtree.nodes - nodes
+        self._work += verdict.work
+        if context.allowance < np.inf and self._work >= self._sample_at and verdict.bound > context.cutoff > -np.inf:
+            self._sample(verdict, context.cutoff)
+        return verdict
+
+    def _sample(self, verdict: Verdict, cutoff: float) -> None:
+        """Give the verdict an outlook, once that costs no more than the search has."""
+        if self._root is None:
+            return
+        free, left = np.count_nonzero(self._root == FREE), self._instance.s - np.count_nonzero(self._root == IN)
+        self._sample_at = FEWEST_PATHS * _path_work(int(free), int(min(left, free - left))) / 2
+        if self._work >= self._sample_at and (probe := self._subtree(self._root, 1)) is not None:
+            verdict.outlook = self._cost * probe.estimate(cutoff, self._work / 4)
+            verdict.work += probe.work
+            self._sample_at = 3 * (self._work + probe.work)
 
     def by_variances(self, state: State, cutoff: float) -> Verdict:
         """One step of the same search, in O(ns) memory."""

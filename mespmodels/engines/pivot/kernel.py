@@ -142,25 +142,25 @@ def search(
     limits: tuple[float, float],
     chains: bool,
     dice: Vector,
-) -> tuple[int, int, float]:
+) -> tuple[int, int, float, int]:
     """Run from `depth` until a subset reaches `target`, the budget is spent or nothing is left.
 
     `rows[variable]` holds nonnegative uses of the resources in `slack`. Returns why it stopped, the depth to
-    resume at, and the work done in nanoseconds of a nominal machine. With `dice` (one uniform number a level)
-    it instead follows one random path and returns Knuth's estimate of the whole search's work.
+    resume at, the work done in nanoseconds of a nominal machine, and the nodes. With `dice` (one uniform number a
+    level) it instead follows one random path and returns Knuth's estimate of the whole search's work.
     """
     heap, levels, members, alive, variances, products, ceilings = stack
     (rows, slack), (target, budget), (total, m) = resources, limits, members.shape
     forward, backward = np.empty(m * (total + NARROW + 1)), np.empty(m * (total + NARROW + 1))
     values, names, scratch = np.empty(m), np.empty(m, np.intp), np.empty((2, m))
-    work, weight, seen, sampled = 0.0, 1.0, 0.0, 1.0
+    work, weight, seen, sampled, nodes = 0.0, 1.0, 0.0, 1.0, 0
     while depth >= 0:
         if work > budget:
-            return PAUSED, depth, work
+            return PAUSED, depth, work, nodes
         start, size, count = levels[depth, START], levels[depth, SIZE], levels[depth, ALIVE]
         left, own, living = total - depth, variances[depth], alive[depth]
         need = target / products[depth]
-        work += weight * (60 + 12 * count)
+        work, nodes = work + weight * (60 + 12 * count), nodes + 1
         if chains and 1 < left <= count:
             work += weight * 0.7 * count * count * ((left + NARROW - 2) // NARROW)
             count = _filter_by_chains(heap, (start, size, own, living, count), left, need, (forward, backward, values))
@@ -190,7 +190,7 @@ def search(
         if left == 1:
             if len(dice):
                 break
-            return FOUND, depth, work
+            return FOUND, depth, work, nodes
 
         links = start + size * size + pivot * size
         for j in range(count):
@@ -227,4 +227,4 @@ def search(
             members[below, j], variances[below, j], alive[below, j] = members[depth, names[j]], values[j], j
         if not len(dice):
             depth = below
-    return FINISHED, depth, work
+    return FINISHED, depth, work, nodes

@@ -52,7 +52,7 @@ def solve_node(
     assert best is not None
     majorant, iterate = best
     verdict = lift(majorant, iterate.x, kept, state, region.s, cutoff)
-    verdict.work, verdict.estimate = work, 0.5 * (bound + iterate.merit) if iterate.merit > -np.inf else bound
+    verdict.work = work
     curvature = iterate.tangent.curvature
     if verdict.forced is not None and curvature is not None and (model := predicted_drops(iterate.x, curvature)):
         candidates, (if_out, if_in) = kept[model[0]], model[1]

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from mespmodels.engines.base import Context, Engine, Verdict, Warm
+from mespmodels.engines.base import Context, Engine, Entrant, Verdict, Warm
 from mespmodels.engines.common.adapters import Flipped
 from mespmodels.formulations.core import linalg, paths, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Matrix, State
 from mespmodels.formulations.instances.entropy import Entropy
 
 SAMPLE = 80
+ABANDONED_WORK = 1.0  # nominal seconds
 
 
 class Recursion(Engine):
@@ -23,13 +24,15 @@ class Recursion(Engine):
         try:
             value, subset = paths.best_subset(self._C, self._components, state, self._s, context.expired)
         except paths.Abandoned:
-            return Verdict(np.inf)
+            return Verdict(np.inf, work=ABANDONED_WORK, outlook=np.inf)
         if value == -np.inf:
             return Verdict(value)
         context.offer(subset)
         size = abs(self._offset) + float(np.abs(np.log(np.diagonal(self._C)[subset])).sum()) + abs(value)
         undecided = subset[state[subset] == FREE]
-        return Verdict(self._offset + value + tolerances.roundoff(self._s, size), branch=int(undecided[0]))
+        return Verdict(
+            self._offset + value + tolerances.roundoff(self._s, size), branch=int(undecided[0]), outlook=1e-9
+        )
 
 
 class Exchangeable(Engine):
@@ -41,23 +44,12 @@ class Exchangeable(Engine):
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
         subset = self._instance.region.with_state(state).best_vertex(np.zeros(len(state)))
         context.offer(subset)
-        return Verdict(self._instance.value(subset), branch=int(subset[state[subset] != IN][0]))
+        return Verdict(self._instance.value(subset), branch=int(subset[state[subset] != IN][0]), outlook=1e-9)
 
 
-class WithFallback(Engine):
-    """A special-purpose engine, until it gives up."""
-
-    def __init__(self, special: Engine, general: Engine) -> None:
-        self._special: Engine | None = special
-        self._general = general
-
-    def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
-        if self._special is not None:
-            verdict = self._special.examine(state, None, context)
-            if verdict.bound < np.inf or context.expired():
-                return verdict
-            self._special = None
-        return self._general.examine(state, warm, context)
+def special_entrants(instance: Entropy, gap: float) -> list[Entrant]:
+    special = detect(instance, gap)
+    return [Entrant(special[1], lambda _: special[0])] if special else []
 
 
 def detect(instance: Entropy, gap: float) -> tuple[Engine, str] | None:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mespmodels.engines.base import Context, Engine, Node, Verdict, Warm
+from mespmodels.engines.base import Context, Engine, Entrant, Node, Relayed, Verdict, Warm
 from mespmodels.engines.common.adapters import fixings
 from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.symmetry.invariance import Invariance
@@ -58,7 +58,8 @@ class Symmetric(Engine):
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
         counts, traced = self._invariance.counts, warm if isinstance(warm, Traced) else None
         self._invariance.expired = context.expired
-        if not _wants_only_the_best(context) or (self._looked and not self._invariance.images.size):
+        # A ranking must list a subset's images too.
+        if context.ranks or (self._looked and not self._invariance.images.size):
             return self._engine.examine(state, traced.warm if traced else warm, context)
         traced = traced or Traced(Lineage(np.array(counts.box(state), np.int32)))
         lineage = traced.lineage
@@ -134,11 +135,11 @@ class Symmetric(Engine):
                     waiting.append((group, lineage.extended(self._decision(variable, group[0].state))))
 
 
-class _Lowered:
+class _Lowered(Relayed):
     """The search as the wrapped engine sees it."""
 
     def __init__(self, context: Context, wrapper: Symmetric, lineage: Lineage) -> None:
-        self._context, self._wrapper, self._lineage = context, wrapper, lineage
+        self.context, self._wrapper, self._lineage = context, wrapper, lineage
 
     @cached_property
     def lineage(self) -> Lineage:
@@ -146,24 +147,11 @@ class _Lowered:
 
     @property
     def cutoff(self) -> float:
-        return self._wrapper.lowered(self._context.cutoff)
+        return self._wrapper.lowered(self.context.cutoff)
 
     @property
     def highest_open(self) -> float:
-        return self._wrapper.lowered(highest_open(self._context)) - 1e-10
-
-    @property
-    def leader(self) -> Indices | None:
-        return self._context.leader
-
-    def offer(self, subset: Indices) -> None:
-        self._context.offer(subset)
-
-    def expired(self) -> bool:
-        return self._context.expired()
-
-    def seconds_left(self) -> float:
-        return self._context.seconds_left()
+        return self._wrapper.lowered(self.context.highest_open) - 1e-10
 
 
 def lineage_in(context: Context) -> Lineage:
@@ -173,20 +161,13 @@ def lineage_in(context: Context) -> Lineage:
     return lineage if lineage.images.size and len(lineage.decisions) < MOST_DECISIONS else Lineage()
 
 
-def highest_open(context: Context) -> float:
-    """The highest bound of the other open nodes, where the context is a search."""
-    if isinstance(context, _Lowered):
-        return context.highest_open
-    return float(getattr(getattr(context, "frontier", None), "bound", -np.inf))
-
-
-def _wants_only_the_best(context: Context) -> bool:
-    """A ranking must list a subset's images too, and a context that does not say may be making one."""
-    return getattr(getattr(context, "incumbents", None), "capacity", None) == 1
-
-
-def with_symmetry(invariance: Invariance, engine: Engine, strategy: Strategy) -> Engine:
-    """The engine itself where there is plainly no symmetry, or where a proof needs every subset."""
+def with_symmetry(invariance: Invariance, entrants: list[Entrant], strategy: Strategy) -> list[Entrant]:
+    """The entrants themselves where there is plainly no symmetry, or where a proof needs every subset."""
     if strategy.proving or not strategy.gap or not invariance.is_likely():
-        return engine
-    return Symmetric(invariance, engine, min(strategy.gap, OPTIMAL_GAP) / 4)
+        return entrants
+    margin = min(strategy.gap, OPTIMAL_GAP) / 4
+    # A branch chosen elsewhere would be missing from the lineage, so these cannot be steered.
+    return [
+        replace(entrant.wrapped(lambda engine: Symmetric(invariance, engine, margin)), steerable=False)
+        for entrant in entrants
+    ]

@@ -1,22 +1,23 @@
 """The engine for the window bound: linx whitens a node, and a ladder of windows then settles it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import exp
 from typing import Protocol
 
 import numpy as np
 
-from mespmodels.engines.base import MEMORY, Contender, Context, Forecast, Verdict, Warm, Witness, fixes_much
+from mespmodels.engines.base import MEMORY, Context, Engine, Entrant, Verdict, Warm, Witness, fixes_much
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.engines.linx.columns import Whitening
 from mespmodels.engines.linx.engine import linx_step_work
+from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.window.ladder import GRAM_COPIES, Finding, Ladder, whitening_work
 from mespmodels.formulations.core.arrays import FREE, IN, Flags, State
 from mespmodels.formulations.core.memory import free_memory
 from mespmodels.formulations.core.region import Region
 
 SLICE = 0.05  # nominal seconds before the driver gets control back
-LONGEST_TRIAL = 0.1
 ROW_ENTRIES = 200_000
 FEWEST_FREE, MOST_FREE = 5, 2500
 RESOLUTION = 0.01  # of a table's products; linx, in double precision, is better on narrower gaps
@@ -53,46 +54,46 @@ class _Climb:
         self.steps = ladder.climb()
         self.reported_work = -opening.work
 
+    def outlook(self, bound: float, cutoff: float) -> float | None:
+        """From the gap at the first table, and the share of linx's gap that this is."""
+        if self.ladder.first_bound is None or cutoff == -np.inf:
+            return None
+        gap, m = max(self.ladder.first_bound - cutoff, 1e-9), np.count_nonzero(self.judge.state == FREE)
+        kept = gap / max(self.opening.bound - cutoff, 1e-9)
+        # Fitted to fields of several kernels and shapes, real data and Wishart matrices; good to a factor of three.
+        work = m**1.5 * exp(min(-12.4 + 1.6 * gap**0.75 + 8.5 * kept, 500.0))
+        return float(self.ladder.work + max(work, self.ladder.work) * np.clip((bound - cutoff) / gap, 0, 1) ** 0.5)
 
-class WindowEngine(Contender):
+
+def window_entrant(region: Region, whitener: Callable[[], Whitener], strategy: Strategy) -> Entrant:
+    def first_work(free: int, left: int) -> float:
+        return 3 * linx_step_work(free) + 2 * whitening_work(free) + 3e-3 if _fits(free, strategy.memory) else np.inf
+
+    def build(_: State) -> Engine:
+        return WindowEngine(region, whitener(), memory=strategy.memory, proving=strategy.proving)
+
+    return Entrant("branch and bound: window", build, first_work)
+
+
+def _fits(free: int, memory: float) -> bool:
+    return FEWEST_FREE <= free <= MOST_FREE and GRAM_COPIES * 8 * (2 * free) ** 2 < memory
+
+
+class WindowEngine(Engine):
     def __init__(self, region: Region, whitener: Whitener, *, memory: float = MEMORY, proving: bool = False) -> None:
         self._s, self._rows, self._whitener = region.s, SideRows(region), whitener
         self._memory, self._proving = memory, proving
         self._climb: _Climb | None = None
 
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
-        return self._begin(state, warm, context) or self._advance(context, SLICE)
-
-    def trial_work(self, free: int, left: int) -> float:
-        if not self._fits(free, self._memory):
-            return np.inf
-        return 3 * linx_step_work(free) + 2 * whitening_work(free) + 3.4e-3
-
-    def forecast(self, state: State, warm: Warm, context: Context, effort: float) -> Forecast:
-        """From the gap at the first table, and the share of linx's gap that this is. Effort goes on climbing."""
         if (verdict := self._begin(state, warm, context)) is not None:
-            return Forecast(np.inf, verdict.bound, verdict)
-        assert self._climb is not None
-        climb, m = self._climb, int(np.count_nonzero(state == FREE))
-        verdict = self._advance(context, min(effort, LONGEST_TRIAL), to_first_table=True)
-        if not verdict.unfinished or climb.ladder.first_bound is None:
-            return Forecast(np.inf, verdict.bound, verdict)
-        gap = max(climb.ladder.first_bound - context.cutoff, 0.0)
-        if gap == np.inf:  # no subset is known
-            return Forecast(np.inf, verdict.bound, verdict)
-        kept = gap / max(climb.opening.bound - context.cutoff, 1e-9)
-        # Fitted to fields of several kernels and shapes, real data and Wishart matrices; good to a factor of three.
-        work = m**1.5 * exp(min(-12.4 + 1.6 * gap**0.75 + 8.5 * kept, 500.0))
-        share_left = min((verdict.bound - context.cutoff) / max(gap, 1e-9), 1.0)
-        return Forecast(
-            max(work, climb.ladder.work) * max(share_left, 0.0) ** 0.5,
-            min(context.cutoff + gap * kept**0.5, verdict.bound),
-            verdict,
-        )
-
-    @staticmethod
-    def _fits(free: int, memory: float) -> bool:
-        return FEWEST_FREE <= free <= MOST_FREE and GRAM_COPIES * 8 * (2 * free) ** 2 < memory
+            return verdict
+        climb = self._climb
+        assert climb is not None
+        verdict = self._advance(context, min(SLICE, context.allowance))
+        if verdict.unfinished and context.highest_open == -np.inf:
+            verdict.outlook = climb.outlook(verdict.bound, context.cutoff)
+        return verdict
 
     def _begin(self, state: State, warm: Warm, context: Context) -> Verdict | None:
         """Make this the node being climbed, or else give linx's verdict on it."""
@@ -107,7 +108,7 @@ class WindowEngine(Contender):
         ):
             return opening
         memory = min(self._memory, 0.7 * free_memory()) if len(free) > 20 else self._memory
-        if not self._fits(len(free), memory) or context.seconds_left() < whitening_work(len(free)):
+        if not _fits(len(free), memory) or context.seconds_left() < whitening_work(len(free)):
             return opening
         whitening = self._whitener.whitening(state, opening.warm)
         numbers, rows, room = self._rows.binding(state, free, ROW_ENTRIES)
@@ -120,15 +121,18 @@ class WindowEngine(Contender):
         self._climb = _Climb(judge, ladder, opening, witness if self._proving else None)
         return None
 
-    def _advance(self, context: Context, budget: float, to_first_table: bool = False) -> Verdict:
+    def _advance(self, context: Context, budget: float) -> Verdict:
         climb = self._climb
         assert climb is not None
         ladder, climb.judge.context = climb.ladder, context
         stop, path, unfinished = ladder.work + budget, ladder.path, False
         for _ in climb.steps:
             # A new path is worth the heuristics' attention, unless it came cheaper than they would.
-            news = ladder.path is not path and ladder.work - climb.reported_work > SLICE / 5 and not to_first_table
-            spent = ladder.work >= stop and (ladder.first_bound is not None or not to_first_table)
+            news = ladder.path is not path and ladder.work - climb.reported_work > SLICE / 5
+            # Before its first table a short turn has shown nothing.
+            spent = ladder.work >= stop and (
+                ladder.first_bound is not None or ladder.work - climb.reported_work > SLICE
+            )
             if ladder.settled or spent or news or context.expired():
                 unfinished = not ladder.settled
                 break

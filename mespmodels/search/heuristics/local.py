@@ -1,22 +1,20 @@
 """Good subsets early: greedy choice, rounding of relaxed points, swaps that keep feasibility, and regions."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mespmodels.engines.base import MEMORY, Verdict
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import Entropy, regression
 from mespmodels.formulations.instances.entropy_sum import EntropySum
+from mespmodels.search.driver import Ledger
+from mespmodels.search.events import Listener
 from mespmodels.search.heuristics import swaps
 from mespmodels.search.heuristics.regions import Regions
-from mespmodels.search.incumbents import Incumbents
 
 # Heuristics get this share of the search's work at first, and less as the search drags on.
 SHARE = 0.15
-# They get more while the end is forecast to lie so many times further off than the search has come.
+# They get more while the end is expected to lie so many times further off than the search has come.
 DISTANT, DISTANT_SHARE = 30.0, 0.4
 REWARD = 4.0  # rounds that one improvement pays for
 FIRST_BATCH_WORK, BATCH_WORK, CALL_WORK = 0.0015, 0.005, 0.1
@@ -25,16 +23,10 @@ LARGEST_DENSE_ROWS = 3_000_000
 HIGHS_SECONDS = 0.7
 
 
-class Heuristics:
-    def __init__(
-        self,
-        instance: Instance,
-        incumbents: Incumbents,
-        seed: int,
-        seconds_left: Callable[[], float],
-        memory: float = MEMORY,
-    ) -> None:
-        self._instance, self._incumbents, self._seconds_left = instance, incumbents, seconds_left
+class Heuristics(Listener):
+    def __init__(self, ledger: Ledger, seed: int, memory: float = MEMORY) -> None:
+        self._ledger, self._incumbents, self._seconds_left = ledger, ledger.incumbents, ledger.seconds_left
+        self._instance = instance = ledger.incumbents.instance
         self._region = region = instance.region
         self._rows = SideRows(region)
         self._random = np.random.default_rng(seed)
@@ -43,7 +35,7 @@ class Heuristics:
         self._rounded_last: Vector | None = None
         self._regions, self._kick_every = None, 2 + max(min(region.s, region.n - region.s) // 30, region.n // 500)
         if isinstance(instance, Entropy | EntropySum) and Regions.suit(instance):
-            self._regions = Regions(instance, self._random, seconds_left, memory / 10)
+            self._regions = Regions(instance, self._random, self._seconds_left, memory / 10)
         compiled = isinstance(instance, Entropy) and len(region.b) * region.n <= LARGEST_DENSE_ROWS
         self._uses = np.ascontiguousarray(region.A.toarray().T) if compiled else None
 
@@ -57,10 +49,10 @@ class Heuristics:
             self._improve(subset, FIRST_BATCH_WORK)
         self._fill_ranking()
 
-    def observe(self, state: State, verdict: Verdict) -> None:
+    def bounded(self, state: State, verdict: Verdict) -> None:
         """Called for every node; acts when the search has done enough work to pay for it."""
         self._search_work += verdict.work
-        distant = verdict.outlook > DISTANT * (1 + self._search_work)
+        distant = self._ledger.outlook > DISTANT * (1 + self._search_work)
         self._balance += verdict.work * (DISTANT_SHARE if distant else SHARE / np.sqrt(1 + self._search_work))
         floor = max(self._balance - CALL_WORK - verdict.work, 0.0)
         while self._balance >= floor and self._seconds_left() > 0:

@@ -4,21 +4,21 @@ A random kick of a large subset is nearly always a loss, because it must be mend
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from mespmodels.engines.base import Engine, Node, Verdict
+from mespmodels.engines.base import Entrant, Node
 from mespmodels.engines.common.adapters import Screened
-from mespmodels.engines.kinds.entropy import contenders
-from mespmodels.engines.kinds.mutual import window_engine
-from mespmodels.engines.portfolio import Portfolio
+from mespmodels.engines.kinds import entropy, mutual
 from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, State, indicator
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.entropy_sum import EntropySum
-from mespmodels.search.driver import Search
+from mespmodels.search.driver import Ledger
 from mespmodels.search.incumbents import Incumbents
+from mespmodels.search.race import Race
 
 SMALLEST, LARGEST = 70, 150
 REGION_WORK = 0.025  # nominal seconds of search in each
@@ -49,22 +49,16 @@ class Regions:
         work = 5e-4 + 1e-8 * instance.s**2 + 1e-11 * instance.s**3
         if not 0 < small.s < small.n:
             return subset, work
-        engine = Screened(small, _engine(small, self._strategy))
-        search = Search(small, engine, Incumbents(small, tolerances.OPTIMAL_GAP))
-        search.offer(start := np.flatnonzero(np.isin(kept, subset)))
-        search.frontier.add(Node(small.region.state.copy(), np.inf))
-        search.seconds_left, budget = self._seconds_left, work + max(REGION_WORK, 2 * work)
-
-        def count(_: State, verdict: Verdict) -> None:
-            nonlocal work
-            work += verdict.work + 5e-5
-
-        search.observe = count
-        search.run(lambda: work > budget or search.expired())
-        if search.leader is None or np.array_equal(search.leader, start):
+        ledger = Ledger(Incumbents(small, tolerances.OPTIMAL_GAP), self._seconds_left)
+        ledger.incumbents.offer(start := np.flatnonzero(np.isin(kept, subset)))
+        race, budget = Race(_entrants(small, self._strategy), ledger), max(REGION_WORK, 2 * work)
+        race.open([Node(small.region.state.copy(), np.inf)])
+        race.run(lambda: ledger.work > budget or self._seconds_left() <= 0)
+        leader, work = ledger.incumbents.leader, work + ledger.work
+        if leader is None or np.array_equal(leader, start):
             return subset, work
         self._visits[kept] *= 0.5
-        return np.concatenate([np.flatnonzero(state == IN), kept[search.leader]]), work
+        return np.concatenate([np.flatnonzero(state == IN), kept[leader]]), work
 
     def _freed(self, subset: Indices) -> State:
         """The subset's own state, but with the variables most correlated with a neglected one free."""
@@ -78,7 +72,9 @@ class Regions:
         return state
 
 
-def _engine(instance: Entropy | EntropySum, strategy: Strategy) -> Engine:
+def _entrants(instance: Entropy | EntropySum, strategy: Strategy) -> list[Entrant]:
     if isinstance(instance, EntropySum):
-        return window_engine(instance, strategy)
-    return Portfolio(contenders(instance, strategy), instance.s)
+        listed = mutual.entrants(instance, strategy)
+    else:
+        listed = list(entropy.general_entrants(instance, strategy).values())
+    return [entrant.wrapped(partial(Screened, instance)) for entrant in listed]
