@@ -1,6 +1,8 @@
 """Exported cvxpy models are the relaxation under any edit, and what is added to a model is honoured."""
 
+import importlib
 import itertools
+import pkgutil
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +11,7 @@ from families import check_result, wishart
 
 import mespmodels as mm
 from mespmodels.formulations.core.base import Point
+from mespmodels.formulations.export import cvxpy_rows
 from mespmodels.solvers.certify import certify
 from mespmodels.testing import assert_valid, enumerate_subsets
 
@@ -108,6 +111,72 @@ def test_duals_have_cvxpys_signs_and_shapes(problem):
         assert np.shape(dual) == row.shape
         assert np.abs(dual).max() > 0.01
         np.testing.assert_allclose(dual, row.dual_value, atol=2e-3)
+
+
+def square(x):
+    return cp.reshape(x[:4], (2, 2), order="F")
+
+
+# By the module of cvxpy.atoms.affine that has the atom.
+AFFINE_ATOMS = {
+    "add_expr": lambda x: x[:3] + x[4:] + 0.1,
+    "binary_operators": lambda x: cp.multiply([1, -2], np.arange(14).reshape(2, 7) @ x) / 3,
+    "bmat": lambda x: cp.bmat([[square(x), np.ones((2, 1))]]),
+    "broadcast_to": lambda x: cp.broadcast_to(x[:2], (3, 2)),
+    "concatenate": lambda x: cp.concatenate([square(x), square(x[3:])], axis=1),
+    "conj": cp.conj,
+    "conv": lambda x: cp.convolve([1, 2], x),
+    "cumsum": lambda x: cp.hstack([cp.cumsum(x[2:]), cp.cumsum(square(x), axis=1)[1]]) - 1e15,
+    "diag": lambda x: cp.diag(x[:2], k=1) + cp.diag(square(x))[1],
+    "diff": lambda x: cp.diff(x, 2),
+    "einsum": lambda x: cp.einsum("ij,jk->ki", square(x), np.array([[1, 2], [3, 5]])),
+    "hstack": lambda x: cp.hstack([x[5], x[:2]]),
+    "imag": lambda x: cp.imag((1 + 2j) * x),
+    "index": lambda x: x[::-2] + x[[0, 0, 5, 1]] + x[np.arange(7) > 2],
+    "kron": lambda x: cp.kron(np.array([[1, 2]]), square(x)) + cp.kron(square(x), np.array([[3, 5]])),
+    "partial_trace": lambda x: cp.partial_trace(cp.diag(x[:4]), (2, 2), 1),
+    "partial_transpose": lambda x: cp.partial_transpose(cp.outer(x[:4], np.arange(4)), (2, 2), 1),
+    "promote": lambda x: x[0] + np.arange(3),
+    "real": lambda x: cp.real((1 + 2j) * x),
+    "reshape": lambda x: cp.reshape(x[1:], (2, 3), order="C"),
+    "squeeze": lambda x: cp.squeeze(cp.reshape(x, (1, 7), order="C")),
+    "stack": lambda x: cp.stack([square(x), square(x[3:])], axis=1),
+    "sum": lambda x: cp.sum(square(x), axis=0) + cp.mean(x),
+    "trace": lambda x: cp.trace(square(x)),
+    "transpose": lambda x: square(x).T,
+    "unary_operators": lambda x: -x,
+    "upper_tri": lambda x: cp.upper_tri(cp.vec_to_upper_tri(x[:6]) * 2),
+    "vec": lambda x: cp.vec(square(x), order="C"),
+    "vstack": lambda x: cp.vstack([x[:2], x[5:]]),
+    "wraps": lambda x: cp.psd_wrap(square(x)),
+}
+ATOM_MODULES = {m.name for m in pkgutil.iter_modules(importlib.import_module("cvxpy.atoms.affine").__path__)}
+
+
+@pytest.mark.parametrize("atom", sorted(ATOM_MODULES - {"affine_atom"}))
+def test_every_affine_atom_is_read_as_cvxpy_evaluates_it(problem, atom, rng):
+    if atom not in AFFINE_ATOMS:
+        pytest.skip("this cvxpy has a new atom; add an example of it")
+    model = mm.formulate(problem, "diagonal")
+    expression = AFFINE_ATOMS[atom](model.x)
+    edited = model.add_constraint(expression <= 0).as_search()[0]
+    assert model.x.value is None
+    model.x.value = rng.normal(size=7)
+    expected = np.ravel(expression.value, order="F")
+    np.testing.assert_allclose(edited.A @ model.x.value - edited.b, expected, rtol=1e-14, atol=1e-12)
+    if atom == "cumsum":
+        assert np.array_equal(edited.A.toarray()[:5, 2:], np.tri(5))
+
+
+def test_rows_that_cvxpy_evaluates_otherwise_are_never_used(problem, monkeypatch):
+    model, compiled = mm.formulate(problem, "bqp"), cvxpy_rows._compiled
+    monkeypatch.setattr(cvxpy_rows, "_compiled", lambda *arguments: 2 * compiled(*arguments))
+    edited, recipe, _ = model.add_constraint([model.x[1] <= 0.5, cp.cumsum(model.X[0])[2] <= model.x[4]]).as_search()
+    assert (edited.A.toarray().tolist(), edited.b.tolist()) == ([[0, 1, 0, 0, 0, 0, 0]], [0.5])
+    assert {j: a for j, a in enumerate(recipe.cuts.rows.toarray()[0]) if a} == {5: -1, 9: 1, 10: 1, 11: 1}
+    monkeypatch.setattr(type(cp.cumsum(model.x)), "numeric", lambda self, values: np.abs(values[0]))
+    with pytest.raises(mm.InputError, match=r"No linear rows agree.*cumsum"):
+        model.add_constraint(cp.cumsum(model.x) <= 1)
 
 
 def test_a_list_is_added_whole_or_not_at_all(problem):

@@ -1,16 +1,19 @@
 """A user's cvxpy constraints, read as rows on x or as cuts on x and X."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NoReturn
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
+from cvxpy.lin_ops.lin_utils import get_id
 from scipy import sparse
 
 from mespmodels.formulations.core.arrays import Constraint, Expression, Sparse, Vector
 from mespmodels.formulations.core.cuts import Cuts
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.export.cvxpy_rows import coefficients, substituted
 
 
 class Multiplier(cp.Variable):  # type: ignore[misc]
@@ -32,29 +35,21 @@ class Unknowns:
     flipped: bool = False
 
 
-def _substituted(expression: Expression, replacements: dict[int, Expression]) -> Expression:
-    if isinstance(expression, cp.Variable | cp.Parameter):
-        return replacements.get(expression.id, expression)
-    if not expression.args:
-        return expression
-    return expression.copy([_substituted(argument, replacements) for argument in expression.args])
-
-
 class AddedConstraint:
     """One constraint. It is read again whenever one of its parameters has changed."""
 
     def __init__(self, constraint: Constraint, unknowns: Unknowns) -> None:
         self.constraint, self._unknowns = constraint, unknowns
         linear = isinstance(constraint, Equality | Inequality | NonNeg | Zero) and constraint.expr.is_affine()
-        used = {variable.id for variable in constraint.variables()} if linear else set()
-        own = {variable.id for variable in (unknowns.x, unknowns.X) if isinstance(variable, cp.Variable)}
+        used = {id(variable) for variable in constraint.variables()} if linear else set()
+        own = {id(variable) for variable in (unknowns.x, unknowns.X) if isinstance(variable, cp.Variable)}
         if not used or not used <= own or constraint.expr.is_complex():
             raise InputError(
                 "Only a linear constraint on this model's x (and X, in bqp) can be added, such as "
                 "model.x[0] + model.x[1] <= 1. For any other, build a cvxpy problem from model.objective and "
                 "model.constraints; its value is the solver's, and is not certified."
             )
-        self.is_cut = unknowns.X is not None and unknowns.X.id in used
+        self.is_cut = id(unknowns.X) in used
         self._signs = (
             (1, -1) if isinstance(constraint, Equality | Zero) else (-1,) if isinstance(constraint, NonNeg) else (1,)
         )
@@ -66,41 +61,23 @@ class AddedConstraint:
 
     def rows(self) -> Sparse:
         """R, such that the constraint is R (1, x) <= 0; for a cut, R W.ravel() <= 0."""
-        values = {}
         for parameter in self._parameters:
             if parameter.value is None:
                 raise InputError(f"The parameter {parameter.name()!r} of an added constraint has no value. Set one.")
-            values[parameter.id] = cp.Constant(parameter.value)
-        key = [
-            (c.value.toarray() if sparse.issparse(c.value) else np.asarray(c.value)).tobytes() for c in values.values()
-        ]
+        values = [parameter.value for parameter in self._parameters]
+        key = [(value.toarray() if sparse.issparse(value) else np.asarray(value)).tobytes() for value in values]
         if self._read is None or self._read[0] != key:
-            rows = self._coefficients(values)
+            rows = self._coefficients()
             self._read = key, sparse.vstack([sign * rows for sign in self._signs], format="csr")
         return self._read[1]
 
-    def _coefficients(self, values: dict[int, Expression]) -> Sparse:
+    def _coefficients(self) -> Sparse:
         x, X, n = self._unknowns.x, self._unknowns.X, self._unknowns.x.size
-        # All the unknowns as one plain vector, so that the solver's columns are known.
-        plain = cp.Variable(n + n * n * self.is_cut)
-        replacements = values | {x.id: plain[:n]} if isinstance(x, cp.Variable) else dict(values)
-        if X is not None and self.is_cut:
-            replacements[X.id] = cp.reshape(plain[n:], (n, n), order="C")
-        body = cp.vec(_substituted(self.constraint.expr, replacements), order="F")
-        infinite = InputError(
-            f"The constraint {self.constraint} has numbers that are not finite. Leave those rows out."
-        )
-        try:
-            data = cp.Problem(cp.Minimize(0), [body <= 0]).get_problem_data(cp.SCS)[0]
-        except ValueError as error:
-            raise infinite from error
-        A, constants = sparse.csr_array(data["A"]), -data["b"][:, None]
-        if not (np.isfinite(A.data).all() and np.isfinite(constants).all()):
-            raise infinite
-        rows = sparse.csr_array(sparse.hstack([constants, A[:, :n]]))
         if not self.is_cut:
-            return rows
-        entries, shape = A[:, n:].tocoo(), (len(constants), (n + 1) ** 2)
+            return coefficients(self.constraint.expr, [x])
+        both = coefficients(self.constraint.expr, [x, X] if isinstance(x, cp.Variable) else [cp.Variable(n), X])
+        rows = both[:, : n + 1]
+        entries, shape = both[:, n + 1 :].tocoo(), (both.shape[0], (n + 1) ** 2)
         places = (entries.col // n + 1) * (n + 1) + entries.col % n + 1
         on_X = Cuts(sparse.csr_array((entries.data, (entries.row, places)), shape))
         rows.resize(shape)
@@ -113,7 +90,7 @@ class AddedConstraint:
             rows = self.rows().toarray()
             return [(rows[:, 1:], -rows[:, 0])]
         origin, *images = (
-            cp.vec(_substituted(self.constraint.expr, {x.id: cp.Constant(point)}), order="F")
+            cp.vec(substituted(self.constraint.expr, {x.id: cp.Constant(point)}), order="F")
             for point in np.vstack([np.zeros(x.size), np.eye(x.size)])
         )
         A = cp.vstack([image - origin for image in images]).T
@@ -128,10 +105,22 @@ class AddedConstraint:
         self.constraint.dual_variables[0].save_value(dual)
 
 
+def renumber(parts: Iterable[Expression]) -> None:
+    """Give the leaves of copied expressions new ids.
+
+    cvxpy knows a leaf by a count that starts anew in each process, and a copy's cached form has the original's.
+    """
+    leaves = {id(leaf): leaf for part in parts for leaf in (*part.variables(), *part.parameters())}
+    for leaf in leaves.values():
+        leaf.id = get_id()
+        for name in [name for name in vars(leaf) if name.startswith("_lazy")]:
+            delattr(leaf, name)
+
+
 def checked_x(x: object, n: int) -> list[Constraint]:
     """The constraints that a user's own x carries as attributes."""
     if not isinstance(x, cp.Expression) or x.shape != (n,) or not x.is_affine() or x.is_constant() or x.is_complex():
-        shape = f" of shape {x.shape}" if hasattr(x, "shape") else ""
+        shape = f" of shape {x.shape}" if isinstance(x, cp.Expression | np.ndarray) else ""
         raise InputError(
             f"x must be cvxpy.Variable({n}), or an affine expression of that shape, not a {type(x).__name__}{shape}."
         )
