@@ -5,9 +5,11 @@ from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
 from mespmodels.former_paths import keep_importable as _keep_importable
+from mespmodels.pyomo_factory import offer_to_pyomo as _offer_to_pyomo
 
 __version__ = "0.1.0"
 _keep_importable()
+_offer_to_pyomo()
 
 # In a checkout, formulations/ and solvers/ sit beside this folder instead of inside it.
 if not (_Path(__file__).parent / "formulations").is_dir():

@@ -1,7 +1,6 @@
 """From a problem and a bound's name to a model, and to a certified number."""
 
 import copy
-import sys
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -111,8 +110,6 @@ def _formulated(
         raise InputError(
             "complement must be True or False. To complement one part of a mix, name it like 'ddfact-comp'."
         )
-    if "pyomo.environ" in sys.modules:
-        from mespmodels.solvers import pyomo_solver  # noqa: F401  (registers it with Pyomo)
     names, settings = bound_names(name), Config.load(config)
     scaling = _private(problem, scaling, "scaling")
     keywords = {key: _private(problem, value, key) for key, value in keywords.items()}

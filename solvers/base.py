@@ -1,9 +1,14 @@
 """What a back end is: something that proposes a point for a formulation."""
 
+import copy
+import ctypes
+import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +17,7 @@ from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import InputError, unknown
 
 T = TypeVar("T")
+Options: TypeAlias = Mapping[str, object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,10 @@ class Session:
 
     def __reduce__(self) -> tuple[type, tuple[Indices]]:
         return Session, (self.variables,)
+
+
+def _no_limit() -> float:
+    return np.inf
 
 
 @dataclass(frozen=True)
@@ -65,8 +75,8 @@ class Request:
 
     start: Point | None = None
     tolerance: float = 1e-6
-    options: Mapping[str, Any] = field(default_factory=dict)
-    seconds_left: Callable[[], float] = lambda: np.inf
+    options: Options = field(default_factory=dict)
+    seconds_left: Callable[[], float] = _no_limit
     may_rescale: bool = False
     cutoff: float = -np.inf
     session: Session | None = None
@@ -100,7 +110,7 @@ class Backend(ABC):
     array([0.5, 0.5, 0.5, 0.5])
     """
 
-    name: str
+    name: str = ""
     needs: tuple[str, ...] = ()
     install: str = ""
     description: str = ""
@@ -179,11 +189,53 @@ class Backend(ABC):
         """
 
 
-def own_limits(backend: str, request: Request, iterations: int) -> tuple[int, float]:
-    """The iteration limit and tolerance of one of the library's own back ends."""
+def own_limits(backend: str, request: Request, iterations: int, *, others: tuple[str, ...] = ()) -> tuple[int, float]:
+    """The iteration limit and tolerance of one of the library's own back ends, which reads its `others` itself."""
+    limits = {"max_iterations": float(iterations), "tolerance": request.tolerance}
     for key, value in request.options.items():
-        if key not in ("max_iterations", "tolerance"):
-            raise unknown(f"option of the {backend} back end", key, ("max_iterations", "tolerance"))
-        if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
-            raise InputError(f"The {backend} option {key} must be a number of at least 0, not {value!r}.")
-    return int(request.options.get("max_iterations", iterations)), request.options.get("tolerance", request.tolerance)
+        if key in limits:
+            if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not float(value) >= 0:
+                raise InputError(f"The {backend} option {key} must be a number of at least 0, not {value!r}.")
+            limits[key] = float(value)
+        elif key not in others:
+            raise unknown(f"option of the {backend} back end", key, (*limits, *others))
+    return int(min(limits["max_iterations"], 2**62)), limits["tolerance"]
+
+
+_accepted: dict[tuple[str, str, str], object] = {}
+_trying = threading.Lock()  # a trial takes over the process's output
+
+
+def accepted(solver: str, options: Options, trial: Callable[[str, object], None]) -> dict[str, object]:
+    """The options in the types that an outside solver takes. Each is first tried alone, so that a bad one is named."""
+    for key, value in options.items():
+        if (solver, key, repr(value)) not in _accepted:
+            _accepted[solver, key, repr(value)] = _tried(solver, key, value, trial)
+    return {key: copy.deepcopy(_accepted[solver, key, repr(value)]) for key, value in options.items()}
+
+
+def _tried(solver: str, key: str, value: object, trial: Callable[[str, object], None]) -> object:
+    from pyomo.common.tee import capture_output
+
+    spellings = [value.item() if isinstance(value, np.generic) else value]
+    if isinstance(spellings[0], int | float | str) and not isinstance(spellings[0], bool):
+        with suppress(ValueError):
+            number = float(spellings[0])
+            spellings = [] if np.isnan(number) else [*spellings, number, *([int(number)] if number % 1 == 0 else [])]
+    reasons = []
+    for spelling in spellings:
+        with _trying, capture_output(capture_fd=True) as printed:
+            try:
+                trial(key, copy.deepcopy(spelling))
+                return spelling
+            except (KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException as error:  # a panic of Clarabel's is no Exception
+                failure = error
+            finally:
+                if os.name == "posix":
+                    ctypes.CDLL(None).fflush(None)
+        explained = isinstance(failure, Exception) and printed.getvalue().strip()
+        reasons.append(" ".join((explained or str(failure)).split())[:300].rstrip("."))
+    reason = reasons[0] if reasons else "it is no number"
+    raise InputError(f"{solver} refused its options, at {key} = {value!r}: {reason}. Mend or remove that option.")

@@ -1,8 +1,7 @@
 """The back ends by name, and the choice among them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from mespmodels.formulations.core.errors import BackendError, InputError, Plugin
 from mespmodels.formulations.core.memory import free_memory
 from mespmodels.formulations.registry import load_plugins
 from mespmodels.solvers.admm.backend import ADMM
-from mespmodels.solvers.base import Backend, Request
+from mespmodels.solvers.base import Backend, Options, Request
 from mespmodels.solvers.certify import Certified, certify
 from mespmodels.solvers.conic.backend import SCS, Clarabel, Conic
 from mespmodels.solvers.ipopt.backend import Ipopt
 from mespmodels.solvers.native.backend import Native
+
+INAPPLICABLE = "it does not apply"  # by these words a baseline tells such a cell from one that failed
 
 _registered: dict[str, Backend] = {backend.name: backend for backend in (Native(), ADMM(), Ipopt(), SCS(), Clarabel())}
 
@@ -47,7 +48,7 @@ def register_backend(backend: Backend | type[Backend], *, replace: bool = False)
     'scs'
     """
     made = backend() if isinstance(backend, type) and issubclass(backend, Backend) else backend
-    if not isinstance(made, Backend) or not getattr(made, "name", ""):
+    if not isinstance(made, Backend) or not made.name:
         raise InputError("A back end must derive from mespmodels.solvers.base.Backend and have a `name`.")
     if type(_registered.get(made.name, made)) is not type(made) and not replace:
         raise InputError(f"A back end named {made.name!r} exists. Choose another name, or pass replace=True.")
@@ -74,7 +75,7 @@ def lookup(name: object) -> Backend:
 
 def _obstacle(backend: Backend, formulation: Formulation) -> str | None:
     if objection := backend.objection(formulation):
-        return objection
+        return f"{INAPPLICABLE}, since {objection}"
     if not backend.available():
         return f"it is not installed. Install it with: {backend.install}"
     needed = backend.memory(formulation)
@@ -89,63 +90,74 @@ class Dispatcher:
 
     formulation: Formulation
     choice: str = "auto"
-    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    options: Mapping[str, Options] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         formulation = self.formulation
+        self._why = None
         if self.choice != "auto":
-            named = lookup(self.choice)
-            if obstacle := _obstacle(named, formulation):
-                others = [backend.name for backend in self._able()]
-                advice = f" Back ends that can: {', '.join(others)}." if others else ""
-                raise BackendError(f"{named.name} cannot solve {formulation.name} here: {obstacle}.{advice}")
-            self._queue, self.reason = [named], "it was asked for by name"
+            self.backend, self._others, self._why = lookup(self.choice), [], "it was asked for by name"
+            if obstacle := _obstacle(self.backend, formulation):
+                others = ", ".join(backend.name for backend in self._able(self._ranked()))
+                advice = f" Back ends that can: {others}." if others else ""
+                raise BackendError(f"{self.backend.name} cannot solve {formulation.name} here: {obstacle}.{advice}")
             return
-        self._queue = self._able()
-        if not self._queue:
-            if all(backend.objection(formulation) for backend in backends().values()):
-                raise BackendError(f"No back end can solve {formulation.name}, which needs tangent(x) or declare(x).")
+        self._others = self._ranked()
+        if not self._others:
+            raise BackendError(f"No back end can solve {formulation.name}, which needs tangent(x) or declare(x).")
+        if not self._move_on():
             raise BackendError(f"No back end can solve {formulation.name} at this size. Try the ddfact bound.")
-        names = ", ".join(backend.name for backend in self._queue)
-        self.reason = f"it is the fastest that can solve {formulation.name} at n = {formulation.region.n} (of {names})"
 
-    def _able(self) -> list[Backend]:
-        able = [backend for backend in backends().values() if not _obstacle(backend, self.formulation)]
-        return sorted(able, key=lambda backend: backend.cost(self.formulation))
+    def _ranked(self) -> list[Backend]:
+        suited = [backend for backend in backends().values() if not backend.objection(self.formulation)]
+        return sorted(suited, key=lambda backend: backend.cost(self.formulation))
+
+    def _able(self, candidates: list[Backend]) -> Iterator[Backend]:
+        """Lazily, since looking for a package or at the free memory takes as long as a node of a search."""
+        return (backend for backend in candidates if not _obstacle(backend, self.formulation))
+
+    def _move_on(self) -> bool:
+        if (backend := next(self._able(self._others), None)) is not None:
+            self.backend, self._others = backend, self._others[self._others.index(backend) + 1 :]
+        return backend is not None
 
     @property
-    def backend(self) -> Backend:
-        return self._queue[0]
+    def reason(self) -> str:
+        if self._why is not None:
+            return self._why
+        names = ", ".join(backend.name for backend in (self.backend, *self._able(self._others)))
+        return (
+            f"it is the fastest that can solve {self.formulation.name} at n = {self.formulation.region.n} (of {names})"
+        )
+
+    def _proposed(self, request: Request) -> Point:
+        name = self.backend.name
+        with np.errstate(all="ignore"):
+            point = self.backend.solve(self.formulation, replace(request, options=self.options.get(name, {})))
+        if not isinstance(point, Point):
+            raise PluginError(
+                f"The plug-in back end {name!r} has a mistake: its solve() returned a "
+                f"{type(point).__name__}. It must return Point(x), with {self.formulation.region.n} numbers."
+            )
+        return point if name in ("native", "admm") else replace(point, multipliers=None)
 
     def solve(self, request: Request, *, exact_prices: bool = True) -> Certified:
         mistake = None
         while True:
-            backend = self.backend
             try:
-                with np.errstate(all="ignore"):
-                    point = backend.solve(
-                        self.formulation, replace(request, options=self.options.get(backend.name, {}))
-                    )
-                if not isinstance(point, Point):
-                    raise PluginError(
-                        f"The plug-in back end {backend.name!r} has a mistake: its solve() returned a "
-                        f"{type(point).__name__}. It must return Point(x), with {self.formulation.region.n} numbers."
-                    )
-                if backend.name not in ("native", "admm"):
-                    point = replace(point, multipliers=None)
-                return certify(self.formulation, point, exact_prices=exact_prices)
+                return certify(self.formulation, self._proposed(request), exact_prices=exact_prices)
             except PluginError as error:
                 mistake = mistake or error
-                if len(self._queue) == 1:
+                failure = str(mistake).rstrip(".")
+                if not self._move_on():
                     raise mistake from mistake.__cause__
-                self._queue.pop(0)
-                self.reason = f"{str(mistake).rstrip('.')}; {self.backend.name} was next"
             except InputError:
                 raise
-            except Exception as error:  # any solver's own failure; it is reported as that, with its cause
+            except BaseException as error:  # any solver's own failure; it is reported as that, with its cause
+                if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Clarabel's
+                    raise
                 cause = str(error) if isinstance(error, BackendError) else f"{type(error).__name__}: {error}"
-                failure = f"{backend.name} failed on {self.formulation.name}: {cause.rstrip('.')}"
-                if len(self._queue) == 1:
+                failure = f"{self.backend.name} failed on {self.formulation.name}: {cause.rstrip('.')}"
+                if not self._move_on():
                     raise mistake or BackendError(f"{failure}. Try another back end.") from error
-                self._queue.pop(0)
-                self.reason = f"{failure}; {self.backend.name} was next"
+            self._why = f"{failure}; {self.backend.name} was next"

@@ -5,6 +5,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from families import check_result, wishart
 
 import mespmodels as mm
@@ -68,6 +69,40 @@ def test_a_stray_ipopt_file_changes_nothing_unless_it_is_named(problem):
     assert not mm.bound(problem, "linx", backend="ipopt", config=named).converged
 
 
+@pytest.mark.parametrize(
+    ("backend", "options"),
+    [
+        ("clarabel", {"max_iter": 2, "chordal_decomposition_enable": False}),
+        ("scs", {"max_iters": 3e1}),
+        ("ipopt", {"max_iter": np.int64(1), "max_cpu_time": 60}),
+        ("native", {"tolerance": 1}),
+    ],
+)
+def test_options_last_for_one_call(problem, backend, options):
+    model, right = mm.formulate(problem, "linx"), mm.bound(problem, "linx").value
+    exported = model.to_cvxpy()
+    assert model.bound(backend, config={"solvers": {backend: options}}).value > right + 1e-5
+    assert exported.solve(solver="CLARABEL") == pytest.approx(right, abs=1e-5)
+    assert model.bound("clarabel").value == pytest.approx(right, abs=1e-5)
+    assert model.bound(backend).value == pytest.approx(right, abs=1e-5)
+
+
+BAD_OPTIONS = {
+    "scs": {"alpha": 3.0, "eps_abs": -1, "eps_rel": np.nan, "max_iters": 2.5, "linear_solver": "none", "verbose": "no"},
+    "clarabel": {"max_iter": -1, "direct_solve_method": "none", "tol_feas": -1, "time_limit": "soon", "typo": 1},
+    "ipopt": {"tol": 0, "max_iter": 1.5, "mu_strategy": "none", "typo": 1, "print_level": [1]},
+    "admm": {"tolerance": "low", "typo": 1},
+}
+
+
+@pytest.mark.parametrize(("backend", "key"), [(name, key) for name, bad in BAD_OPTIONS.items() for key in bad])
+def test_a_bad_option_is_named_and_nothing_is_printed(problem, backend, key, capfd):
+    config = {"solvers": {backend: {key: BAD_OPTIONS[backend][key]}}}
+    with pytest.raises(mm.InputError, match=key):
+        mm.bound(problem, "linx", backend=backend, scaling=1.0, config=config)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_ipopts_hard_failures_are_reported(problem):
     with pytest.raises(mm.InputError, match="Ipopt refused"):
         mm.bound(problem, "linx", backend="ipopt", config={"solvers": {"ipopt": {"linear_solver": "custom"}}})
@@ -105,16 +140,17 @@ def test_a_conic_solve_that_could_not_be_stopped_in_time_is_not_started(name, n,
 
 @pytest.mark.parametrize(("name", "option"), [("scs", "time_limit_secs"), ("clarabel", "time_limit")])
 def test_a_solver_gets_the_time_that_is_left_after_compiling(problem, name, option, monkeypatch):
-    from cvxpy.reductions.solvers.solving_chain import SolvingChain
-
-    compile_, solve, left, given = cp.Problem.get_problem_data, SolvingChain.solve_via_data, [9.0], []
+    solver = type(SOLVER_MAP_CONIC[name.upper()])
+    compile_, solve, left, given = cp.Problem.get_problem_data, solver.solve_via_data, [9.0], []
     monkeypatch.setattr(cp.Problem, "get_problem_data", lambda *a, **k: left.append(4.0) or compile_(*a, **k))
-    monkeypatch.setattr(
-        SolvingChain, "solve_via_data", lambda *a, **k: given.append(k["solver_opts"][option]) or solve(*a, **k)
-    )
-    request = Request(options={option: 100}, seconds_left=lambda: left[-1])
+    monkeypatch.setattr(solver, "solve_via_data", lambda *a: given.append(a[4][option]) or solve(*a))
+    request = Request(seconds_left=lambda: left[-1])
     dispatch.lookup(name).solve(mm.formulate(problem, "linx").formulation, request)
     assert given == [pytest.approx(4, abs=0.01)]
+    for own, expected in ((100, 4), (3, 3)):
+        request = Request(options={option: own}, seconds_left=lambda: 4.0)
+        dispatch.lookup(name).solve(mm.formulate(problem, "linx").formulation, request)
+        assert given[-1] == pytest.approx(expected, abs=0.01)
 
 
 def test_other_programs_variables_are_left_alone(problem, monkeypatch, recwarn):

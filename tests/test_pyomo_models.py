@@ -1,6 +1,10 @@
 """Pyomo models: each edit is honoured or refused by name, and Pyomo's own solvers take them."""
 
+import logging
+import pickle
 import shutil
+import subprocess
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -37,6 +41,11 @@ EDITS = {
     r"x\[0\]": lambda m: m.x[0].fix(2),
     "'curved'": lambda m: m.add_component("curved", pyo.Constraint(expr=m.x[0] ** 2 <= 0.1)),
     "'one'": lambda m: m.add_component("one", pyo.SOSConstraint(var=m.x, sos=1)),
+    "'sosno'": lambda m: m.add_component("sosno", pyo.Suffix(direction=pyo.Suffix.EXPORT)),
+    r"domain of x\[1\]": lambda m: setattr(m.x[1], "domain", pyo.Set(initialize=[-1, 0.5, 2])),
+    "'y' has no value": lambda m: (m.add_component("y", pyo.Var(bounds=(0, 3))), m.y.fix(5)),
+    "without a value": lambda m: m.x[0].fix(None),
+    "'between'": lambda m: m.add_component("between", pyo.Constraint(expr=(m.x[0], m.x[1], m.x[2]))),
     "'added'": lambda m: m.added.add(m.x[0] <= 0),
 }
 
@@ -67,6 +76,41 @@ def test_edits_in_both_forms_and_in_cvxpy_all_count(problem):
     expected = mm.bound(edited, "linx", scaling=0.1).value
     assert [solve(algebraic), solve(grey), model.bound().value] == pytest.approx([expected] * 3, abs=1e-5)
     check_result(edited, mm.solve(model, heuristics=False))
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9, -1e-9])
+@pytest.mark.parametrize("cost", [[700, 900, 1100, 1500], [0.1, 0.2, 0.3, 0.7]])
+def test_shares_fixed_with_rounding_meet_a_budget_exactly(cost, noise, rng):
+    problem = mm.MESP(wishart(rng, 4), 3)
+    model = mm.formulate(problem, "linx", scaling=1.0)
+    m = model.to_pyomo()
+    m.budget = pyo.Constraint(expr=sum(c * m.x[i] for i, c in enumerate(cost)) <= round(sum(cost[:3]), 9))
+    m.product = pyo.Constraint(expr=m.x[3] * m.x[0] <= 0)
+    for i, share in enumerate([1 + noise, 1 - noise, 1, noise]):
+        m.x[i].fix(share, skip_validation=True)
+    values = [solve(m), solve(m, options={"tol": 1e-8}), model.bound().value, mm.solve(model).value]
+    assert values == pytest.approx([problem.evaluate([0, 1, 2])] * 4, abs=1e-6)
+    assert all(x.fixed for x in m.x.values())
+    assert m.x[3].value == noise
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_edits_in_corners_count(problem, curved):
+    model = mm.formulate(problem, "linx", scaling=0.1)
+    m, solver = model.to_pyomo(), pyo.SolverFactory("mespmodels")
+    largest = m.x[int(model.bound().x.argmax())]
+    m.relaxation.cap = pyo.Constraint(expr=largest <= 0.5)
+    assert model.bound().x[largest.index()] == pytest.approx(0.5, abs=1e-5)
+    if curved:
+        m.relaxation.ball = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 2.9)
+    solve(m)
+    assert largest.value == pytest.approx(0.5, abs=1e-5)
+    m.x[1].fix(1)
+    m.x[1].setub(0.5)
+    assert solver.solve(m).solver.termination_condition == pyo.TerminationCondition.infeasible
+    m.relaxation.other = pyo.Objective(expr=m.x[0])
+    with pytest.raises(mm.InputError, match="2 active objectives"):
+        solver.solve(m)
 
 
 def test_the_problems_own_row_can_be_dropped(problem):
@@ -133,6 +177,69 @@ def test_the_solver_follows_pyomos_conventions(problem):
     copy.x[0].domain = pyo.Binary
     with pytest.raises(mm.InputError, match="discrete"):
         solver.solve(copy)
+
+
+def test_the_solver_has_ipopts_habits(problem, capfd, caplog):
+    caplog.set_level(logging.DEBUG, "cyipopt")
+    m, solver = mm.formulate(problem, "linx", scaling=0.1).to_pyomo(), pyo.SolverFactory("mespmodels", solver_io="nl")
+    m.ipopt_zL_out, m.ipopt_zU_out = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    solver.set_options("max_cpu_time=60")
+    stopped = solver.solve(m, options_string="max_iter=1", load_solutions=False, keepfiles=True, logfile="ipopt.log")
+    assert stopped.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    assert pickle.loads(pickle.dumps(stopped)).solution(0).variable["value"]["Value"] < np.inf
+    assert m.value.value is None
+    assert "Number of Iterations....: 1" in Path("ipopt.log").read_text()
+    assert (dict(solver.options), len(solver.version())) == ({"max_cpu_time": 60}, 4)
+
+    solve(m)
+    low, *_, high = sorted((m.x[i] for i in range(6)), key=pyo.value)
+    high.setub(0.6)
+    low.setlb(0.3)
+    value = solve(m, options={"tol": "1e-9", "max_iter": 1e3}, symbolic_solver_labels=True)
+    slopes = [m.ipopt_zU_out[high], m.ipopt_zL_out[low]]
+    high.setub(0.601)
+    low.setlb(0.301)
+    assert min(map(abs, slopes)) > 0.01
+    assert (solve(m) - value) / 1e-3 == pytest.approx(sum(slopes), abs=1e-2)
+    assert not [record for record in caplog.records if record.name == "cyipopt"]
+    assert not capfd.readouterr().out
+
+    m.undefined = pyo.Constraint(expr=pyo.log(-1 - m.x[0]) <= 0)
+    assert solver.solve(m, load_solutions=False).solver.status == pyo.SolverStatus.error
+    with pytest.raises(mm.BackendError, match="Ipopt failed"):
+        solver.solve(m)
+
+
+@pytest.mark.parametrize("name", ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"])
+def test_hyperbolic_rows_are_solved_with_their_slopes(problem, name):
+    model = mm.formulate(problem, "linx", scaling=0.1)
+    m, function, shift = model.to_pyomo(), getattr(pyo, name), 1.5 * (name == "acosh")
+    x = m.x[int(model.bound().x.argmax())]
+    m.cap = pyo.Constraint(expr=x <= 0.4)
+    value, dual = solve(m), m.dual[m.cap]
+    m.cap.set_value(function(shift + x / 2) <= function(shift + 0.2))
+    assert solve(m) == pytest.approx(value, abs=1e-6)
+    slope = (function(shift + 0.2 + 5e-7) - function(shift + 0.2)) / 1e-6
+    assert dual > 0.01
+    assert m.dual[m.cap] * slope == pytest.approx(dual, rel=1e-3)
+
+
+@pytest.mark.parametrize("equation", [False, True])
+def test_a_row_that_leaves_no_interior_has_its_slope_for_a_dual(problem, equation):
+    m = mm.formulate(problem, "linx", scaling=0.1).to_pyomo()
+    m.side.deactivate()
+    m.limit = pyo.Param(initialize=0, mutable=True)
+    m.cap = pyo.Constraint(expr=(m.limit if equation else None, m.x[0] + m.x[1], m.limit))
+    m.ball = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 2.9)
+    value, dual = solve(m), m.dual[m.cap]
+    m.limit = 1e-4
+    assert dual == pytest.approx((solve(m) - value) / 1e-4, rel=0.02)
+
+
+@pytest.mark.parametrize("order", ["mespmodels, pyomo.opt", "pyomo.opt, mespmodels"])
+def test_the_solver_is_known_to_pyomo_before_any_model(order):
+    program = f"import {order}; assert 'mespmodels' in pyomo.opt.SolverFactory"
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize("name", ["linx", "linx-comp", "natural", "nlp"])

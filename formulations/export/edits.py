@@ -48,6 +48,16 @@ def _flattened(given: object) -> Iterator[Constraint]:
         yield given
 
 
+class Link:
+    """Lets our Pyomo solver bring a model's `added` up to date. A clone of the Pyomo model is cut loose."""
+
+    def __init__(self, edits: "Edits | None" = None) -> None:
+        self.edits = edits
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Link, ()
+
+
 class Edits:
     def __init__(self, formulation: Formulation, x: Expression | None = None) -> None:
         self.formulation, self._base, self._given_x = formulation, formulation.region, x
@@ -64,6 +74,16 @@ class Edits:
             if is_dual(formulation):
                 raise InputError(f"In {formulation.name} x is a multiplier. To build on your own x, use ddfact.")
             self.add(checked_x(x, self._base.n))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        for watched in self._pyomo.values():
+            watched.model.link = Link(self)
+        if "x" in state:
+            from mespmodels.formulations.export.cvxpy_edits import renumber
+
+            lifted = [] if self._unknowns.X is None else [self._unknowns.X]
+            renumber([self.x, *lifted, *(entry.constraint for entry in self._added)])
 
     @cached_property
     def x(self) -> Expression:
@@ -100,9 +120,8 @@ class Edits:
             if not type(constraint).__module__.startswith("pyomo"):
                 added.append(AddedConstraint(constraint, self._unknowns))
                 continue
-            relation = getattr(constraint, "is_relational", None) is not None and constraint.is_expression_type()
-            homes = [watched for watched in self._pyomo.values() if relation and watched.owns(constraint)]
-            if not homes or not type(constraint).__name__.endswith(("qualityExpression", "RangedExpression")):
+            homes = [watched for watched in self._pyomo.values() if watched.owns(constraint)]
+            if not homes:
                 raise InputError("A Pyomo constraint must be a linear relation on the x of this model's to_pyomo().")
             homes[0].check_linear(constraint)
             in_pyomo.append((homes[0].model, constraint))
@@ -198,14 +217,16 @@ class Edits:
         if algebraic not in self._pyomo:
             model = build(self.formulation, self._base, algebraic=algebraic)
             self._pyomo[algebraic] = Watched(model, self._base)
-            model.update_added = lambda: self.mirror()  # for our solver; cloning would copy a method's whole object
+            model.link = Link(self)
         self.mirror()
         return self._pyomo[algebraic].model
 
     def load(self, point: Point | None, multipliers: Vector, tau: float) -> None:
         """Put a solution into the user's variables and constraints; None clears the duals."""
         if "x" in vars(self) and point is not None:
-            if hasattr(self.x, "attributes"):
+            import cvxpy as cp
+
+            if isinstance(self.x, cp.Variable):
                 self.x.save_value(np.array(point.x))
             if self._unknowns.X is not None and "X" in point.extras:
                 self._unknowns.X.save_value(point.extras["X"])
@@ -223,6 +244,10 @@ class Edits:
             self._load_pyomo(point, multipliers, tau)
 
     def _load_pyomo(self, point: Point, multipliers: Vector, tau: float) -> None:
+        if not self._readings:
+            return
+        from mespmodels.formulations.export.pyomo_edits import wants_duals
+
         first = own = len(self._base.b) * all(reading.keeps_rows for reading in self._readings.values())
         for algebraic, reading in self._readings.items():
             model = self._pyomo[algebraic].model
@@ -230,7 +255,7 @@ class Edits:
                 if not variable.fixed:
                     variable.set_value(float(point.x[i]), skip_validation=True)
             model.value.set_value(float(point.value) if np.isfinite(point.value) else None)
-            if model.component("dual") is not None:
+            if wants_duals(model):
                 duals = reading.duals(model, multipliers[:own], multipliers[first : first + len(reading.b)], tau)
                 model.dual.clear()
                 model.dual.update((c, dual) for c, dual in duals.items() if c.parent_component() is not model.added)

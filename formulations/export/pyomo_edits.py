@@ -1,24 +1,83 @@
 """A user's Pyomo model, read back. An edit either becomes part of the region or is refused by name."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.expr import RelationalExpression, identify_variables
+from pyomo.core.expr.relational_expr import NotEqualExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from mespmodels.formulations.core.arrays import FREE, IN, OUT, Constraint, PyomoModel, Sparse, State, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Constraint, Expression, PyomoModel, Sparse, State, Vector
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.export.pyomo_model import inequalities
 
 _OWN_SOLVER = "To solve the model as edited, without a certificate, use pyomo.environ.SolverFactory('mespmodels')."
-PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix, pyo.Block)
+_PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix, pyo.Block)
+_BLOCKS = (pyo.Block, ExternalGreyBoxBlock)  # Pyomo itself does not look inside a grey box's block
+ROUNDING = 1e-6  # a share's value or limit that is this near to 0 or 1 is that, as another solver's answer means it
 
 
 def _refuse(edit: str, remedy: str = _OWN_SOLVER) -> NoReturn:
     raise InputError(f"In the Pyomo model {edit}, which a certified bound cannot take. {remedy}")
+
+
+def active(model: PyomoModel, kind: type) -> list[PyomoModel]:
+    return list(model.component_data_objects(kind, active=True, descend_into=_BLOCKS))
+
+
+def check_kinds(model: PyomoModel) -> None:
+    """Refuse the components that no solver of ours reads."""
+    for component in model.component_objects(active=True, descend_into=_BLOCKS):
+        states_sets = component.ctype is pyo.Suffix and component.local_name == "sosno"
+        if states_sets or component.ctype not in (*_PASSIVE, *_BLOCKS, pyo.Constraint, pyo.Objective):
+            raise InputError(
+                f"The Pyomo model has the {component.ctype.__name__} {component.name!r}, which mespmodels cannot take. "
+                "State it as constraints."
+            )
+
+
+def wants_duals(model: PyomoModel) -> bool:
+    return isinstance(suffix := model.component("dual"), pyo.Suffix) and suffix.import_enabled()
+
+
+def _rounded(share: float) -> float:
+    return next((end for end in (0.0, 1.0) if abs(share - end) <= ROUNDING), share)
+
+
+def span(variable: Expression, *, is_share: bool = False) -> tuple[float, float]:
+    """The least and the most that a variable may be. They cross if it is fixed outside its bounds."""
+    try:
+        least, most = -np.inf if variable.lb is None else variable.lb, np.inf if variable.ub is None else variable.ub
+    except ValueError as error:
+        raise InputError(f"In the Pyomo model the bounds of {variable.name} are no numbers ({error}).") from None
+    if is_share:
+        least, most = _rounded(least), _rounded(most)
+    if not variable.fixed:
+        return least, most
+    if variable.value is None or not np.isfinite(variable.value):
+        raise InputError(f"In the Pyomo model {variable.name} is fixed without a value. Give it one, or unfix it.")
+    value = _rounded(variable.value) if is_share else variable.value
+    return (value, value) if least - ROUNDING <= value <= most + ROUNDING else (max(least, value), min(most, value))
+
+
+@contextmanager
+def shares_rounded(shares: Iterable[Expression]) -> Iterator[list[Expression]]:
+    """For a while, the fixed shares are rid of their rounding errors. It gives those shares."""
+    before = [(x, x.value) for x in shares if x.fixed and x.value is not None]
+    try:
+        for x, value in before:
+            x.set_value(_rounded(value), skip_validation=True)
+        yield [x for x, _ in before]
+    finally:
+        for x, value in before:
+            x.fix(value, skip_validation=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,54 +105,69 @@ class Reading:
         return duals
 
 
+def _linear_row(constraint: Constraint, place: dict[int, int]) -> tuple[list[int], list[float], float, float] | None:
+    """The columns, coefficients and two ends of a constraint, if it is linear in the variables that have a place."""
+    try:
+        form, least, most = generate_standard_repn(constraint.body, quadratic=False), constraint.lb, constraint.ub
+    except (ArithmeticError, TypeError, ValueError):  # a variable at an end, or a parameter without a value
+        return None
+    if not form.is_linear() or any(id(variable) not in place for variable in form.linear_vars):
+        return None
+    if not np.isfinite([form.constant, *form.linear_coefs]).all():
+        _refuse(f"the constraint {constraint.name!r} has numbers that are not finite", "Mend or remove it.")
+    least, most = -np.inf if least is None else least, np.inf if most is None else most
+    columns = [place[id(variable)] for variable in form.linear_vars]
+    return columns, form.linear_coefs, least - form.constant, most - form.constant
+
+
 def linear_rows(model: PyomoModel, constraints: list[Constraint]) -> tuple[Sparse, Vector, Vector]:
     """The constraints as lower <= A x <= upper."""
     place = {id(variable): i for i, variable in model.x.items()}
+    with shares_rounded(model.x.values()) as fixed:
+        # A fixed share stays in its row where it can: the row's allowance for rounding goes by its terms.
+        for x in fixed:
+            x.unfix()
+        rows = [_linear_row(constraint, place) for constraint in constraints]
+        for x in fixed:
+            x.fix(skip_validation=True)
+        rows = [row or _linear_row(constraint, place) for row, constraint in zip(rows, constraints, strict=True)]
     A = sparse.lil_array((len(constraints), len(place)))
     lower, upper = np.empty((2, len(constraints)))
-    for row, constraint in enumerate(constraints):
-        form = generate_standard_repn(constraint.body)
-        if not form.is_linear() or any(id(variable) not in place for variable in form.linear_vars):
-            _refuse(f"the constraint {constraint.name!r} is not linear in x alone")
-        if not np.isfinite([form.constant, *form.linear_coefs]).all():
-            _refuse(f"the constraint {constraint.name!r} has numbers that are not finite", "Mend or remove it.")
-        A[row, [place[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
-        lower[row] = -np.inf if constraint.lb is None else constraint.lb - form.constant
-        upper[row] = np.inf if constraint.ub is None else constraint.ub - form.constant
+    for number, row in enumerate(rows):
+        if row is None:
+            _refuse(f"the constraint {constraints[number].name!r} is not linear in x alone, with known numbers")
+        A[number, row[0]], lower[number], upper[number] = row[1:]
     return A.tocsr(), lower, upper
 
 
 def _rows_of(model: PyomoModel) -> list[Constraint]:
-    constraints = model.component_data_objects(pyo.Constraint, active=True)
-    return [c for c in constraints if c is not model.cardinality and c.parent_block() is not model.relaxation]
+    definition = model.relaxation if model.relaxation.ctype is pyo.Block else None
+    constraints = active(model, pyo.Constraint)
+    return [c for c in constraints if c is not model.cardinality and c.parent_block() is not definition]
 
 
 def limits(model: PyomoModel, base: Region) -> tuple[Vector, Vector]:
-    """The range of each variable, which must lie within the problem's own."""
-    lower, upper = np.empty((2, base.n))
-    for i, x in model.x.items():
-        least, most = -np.inf if x.lb is None else x.lb, np.inf if x.ub is None else x.ub
-        lower[i], upper[i] = (np.nan if x.value is None else x.value,) * 2 if x.fixed else (least, most)
-        if not (base.lower[i] <= lower[i] and upper[i] <= base.upper[i]):
-            raise InputError(
-                f"In the Pyomo model {x.name} may lie outside the range [{base.lower[i]:g}, {base.upper[i]:g}] that "
-                "this bound was built for. Restore its bounds, or formulate a problem without that restriction."
-            )
+    """The range of each share, which must lie within the problem's own."""
+    lower, upper = np.array([span(x, is_share=True) for x in model.x.values()], dtype=float).T
+    fixed = np.array([x.fixed for x in model.x.values()])
+    outside = (lower < base.lower) | (upper > base.upper) | (fixed & ((upper < base.lower) | (lower > base.upper)))
+    for i in np.flatnonzero(outside):
+        raise InputError(
+            f"In the Pyomo model {model.x[i].name} may lie outside the range [{base.lower[i]:g}, {base.upper[i]:g}] "
+            "that this bound was built for. Restore its bounds, or formulate a problem without that restriction."
+        )
     return lower, upper
 
 
 def _states(model: PyomoModel, constraint: Constraint, row: Vector, least: float, most: float) -> bool:
-    """Whether the constraint is active and says least <= row . x <= most, given the variables that are fixed."""
-    if constraint is None or not constraint.active:
+    """Whether the constraint is active and says least <= row . x <= most."""
+    if constraint is None or constraint.ctype is not pyo.Constraint or constraint.is_indexed() or not constraint.active:
         return False
     try:
         A, lower, upper = linear_rows(model, [constraint])
     except InputError:
         return False
-    fixed = np.array([x.fixed for x in model.x.values()])
-    taken = float(row[fixed] @ [x.value for x in model.x.values() if x.fixed])
-    ends = np.allclose([lower[0], upper[0]], [least - taken, most - taken], rtol=0, atol=1e-14 * np.abs(row).sum())
-    return ends and np.array_equal(A.toarray()[0], np.where(fixed, 0, row))
+    return (lower[0], upper[0]) == (least, most) and np.array_equal(A.toarray()[0], row)
 
 
 def keeps_size(model: PyomoModel, base: Region) -> bool:
@@ -106,7 +180,18 @@ def _check_components(model: PyomoModel, base: Region) -> None:
             _refuse(f"{name!r} was removed or deactivated", "Formulate the bound again.")
     if list(model.x) != list(range(base.n)):
         _refuse("'x' was replaced", "Formulate the bound again.")
+    if model.relaxation.ctype is not pyo.Block:
+        tied = [*model.relaxation.inputs.values(), *model.relaxation.outputs.values()]
+        if list(map(id, tied)) != list(map(id, [*model.x.values(), model.value])):
+            _refuse("'relaxation' no longer ties 'value' to 'x'")
+    check_kinds(model)
     limits(model, base)
+    for x in model.x.values():
+        if not (x.is_continuous() or x.is_integer()):
+            _refuse(f"the domain of {x.name} is no interval", "State it as bounds.")
+    for variable in active(model, pyo.Var):
+        if variable.parent_component() is not model.x and np.greater(*span(variable)):
+            _refuse(f"the variable {variable.name!r} has no value within its bounds", "Mend or remove it.")
     if not keeps_size(model, base):
         _refuse(
             f"'cardinality' no longer says that the sum of x is {base.s}",
@@ -114,23 +199,18 @@ def _check_components(model: PyomoModel, base: Region) -> None:
         )
     if model.value.fixed or model.value.bounds != (None, None) or not model.value.is_continuous():
         _refuse("the variable 'value' is fixed or restricted")
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    objectives = active(model, pyo.Objective)
     if len(objectives) != 1:
         _refuse(f"{len(objectives)} objectives are active", "Keep one.")
     form = generate_standard_repn(objectives[0].expr)
     terms = [(id(variable), weight) for variable, weight in zip(form.linear_vars, form.linear_coefs, strict=True)]
     if objectives[0].sense != pyo.maximize or not form.is_linear() or form.constant or terms != [(id(model.value), 1)]:
         _refuse(f"the objective {objectives[0].name!r} is no longer to maximise 'value'")
-    for component in model.component_objects(active=True):
-        if component is not model.relaxation and component.ctype not in (*PASSIVE, pyo.Constraint, pyo.Objective):
-            _refuse(f"there is the {component.ctype.__name__} {component.name!r}", "State it as linear constraints.")
 
 
 def read(model: PyomoModel, base: Region, *, with_added: bool = True) -> Reading:
     """The edits to a model that was built over `base`."""
     _check_components(model, base)
-    if model.relaxation.ctype is not pyo.Block and list(model.relaxation.component_data_objects(pyo.Constraint)):
-        _refuse("a constraint was put inside 'relaxation'", "Put it on the model itself.")
     lower, upper = limits(model, base)
     crossed = lower > upper
     state = np.where(crossed, base.state, np.where(upper == 0, OUT, np.where(lower == 1, IN, FREE))).astype(np.int8)
@@ -140,11 +220,7 @@ def read(model: PyomoModel, base: Region, *, with_added: bool = True) -> Reading
     constraints = [c for c in _rows_of(model) if id(c) not in skipped]
     A, least, most = linear_rows(model, constraints)
     A = sparse.vstack([A, sparse.eye_array(base.n)], format="csr")
-    # A fixed variable's own bounds still hold, as they do for Pyomo's solvers.
-    for i, x in model.x.items():
-        if x.fixed:
-            lower[i], upper[i] = max(lower[i], x.lb or 0), min(upper[i], 1 if x.ub is None else x.ub)
-    loose = (state == FREE) | (lower > upper)
+    loose = (state == FREE) | crossed
     least = np.append(least, np.where((lower > 0) & loose, lower, -np.inf))
     most = np.append(most, np.where((upper < 1) & loose, upper, np.inf))
     above, below = np.flatnonzero(most < np.inf), np.flatnonzero(least > -np.inf)
@@ -202,10 +278,11 @@ class Watched:
             self.model.added.add(row)
         self._rows, self._mirrored = (A, b), self._snapshot(self.model.added)
 
-    def owns(self, expression: Constraint) -> bool:
-        from pyomo.core.expr import identify_variables
-
-        return any(variable.parent_component() is self.model.x for variable in identify_variables(expression))
+    def owns(self, relation: object) -> bool:
+        """Whether this is an equation or an inequality that mentions the model's x."""
+        if not isinstance(relation, RelationalExpression) or isinstance(relation, NotEqualExpression):
+            return False
+        return any(variable.parent_component() is self.model.x for variable in identify_variables(relation))
 
     def check_linear(self, expression: Constraint) -> None:
         scratch = pyo.ConcreteModel()

@@ -25,9 +25,6 @@ class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
         self.formulation, self._multiplier = formulation, 1.0
         self._x: Vector = np.zeros(0)
 
-    def __deepcopy__(self, memo: object) -> "GreyBox":
-        return type(self)(self.formulation)
-
     def input_names(self) -> list[str]:
         return [f"x[{i}]" for i in range(self.formulation.region.n)]
 
@@ -58,13 +55,13 @@ class GreyBoxWithHessian(GreyBox):
 
 
 def build(formulation: Formulation, region: Region, *, algebraic: bool = False) -> PyomoModel:
-    """The model of maximising the formulation's objective over the region."""
+    """The model of maximising the formulation's objective over the region. It has no rules, so it can be pickled."""
     start = formulation.start()
     model = pyo.ConcreteModel(name=formulation.name)
     model.x = pyo.Var(
         range(region.n),
-        bounds=lambda _, i: (float(region.lower[i]), float(region.upper[i])),
-        initialize=lambda _, i: float(np.clip(start[i], region.lower[i], region.upper[i])),
+        bounds=dict(enumerate(zip(region.lower.tolist(), region.upper.tolist(), strict=True))),
+        initialize=dict(enumerate(np.clip(start, region.lower, region.upper).tolist())),
     )
     model.value = pyo.Var()
     model.cardinality = pyo.Constraint(expr=pyo.quicksum(model.x.values()) == region.s)
@@ -88,15 +85,13 @@ def _add_cholesky_block(model: PyomoModel, formulation: Formulation, start: Vect
     block.entries = pyo.Set(initialize=[(i, j) for i in range(order) for j in range(i + 1)])
     block.L = L = pyo.Var(
         block.entries,
-        bounds=lambda _, i, j: (LEAST_PIVOT if i == j else None, None),
-        initialize=lambda _, i, j: float(i == j),
+        bounds={(i, j): (LEAST_PIVOT if i == j else None, None) for i, j in block.entries},
+        initialize={(i, j): float(i == j) for i, j in block.entries},
     )
-
-    def entry(_: object, i: int, j: int) -> Constraint:
+    block.cholesky = pyo.Constraint(block.entries)
+    for i, j in block.entries:
         product = pyo.quicksum(L[i, k] * L[j, k] for k in range(j + 1))
-        return product - _linear(model, np.arange(len(start)), slopes[i, j]) == float(form.base[i, j])
-
-    block.cholesky = pyo.Constraint(block.entries, rule=entry)
+        block.cholesky[i, j] = product - _linear(model, np.arange(len(start)), slopes[i, j]) == float(form.base[i, j])
     logdet = 2 * pyo.quicksum(pyo.log(L[i, i]) for i in range(order))
     linear = _linear(model, np.arange(len(start)), form.linear)
     block.definition = pyo.Constraint(expr=model.value - form.weight * logdet - linear == form.constant)

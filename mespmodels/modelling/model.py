@@ -129,8 +129,6 @@ class Model:
         >>> round(model.bound().value, 4)
         0.0
         """
-        from mespmodels.modelling import pyomo_solver  # noqa: F401  (registers it with Pyomo)
-
         return self._edited.pyomo(bool(algebraic))
 
     def add_constraint(self, constraint: Constraint | list[Constraint]) -> Self:

@@ -3,18 +3,19 @@
 A model with only linear rows added goes to the library's own back ends. Any other goes to Ipopt.
 """
 
+import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Self
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import Bunch
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from mespmodels.formulations.core.arrays import PyomoModel
 from mespmodels.formulations.core.base import Formulation
@@ -22,11 +23,12 @@ from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.export import pyomo_edits
+from mespmodels.formulations.export.edits import Link
 from mespmodels.formulations.export.pyomo_model import GreyBox
-from mespmodels.solvers.base import Request
+from mespmodels.solvers.base import Options, Request
 from mespmodels.solvers.certify import is_converged
 from mespmodels.solvers.dispatch import Dispatcher
-from mespmodels.solvers.ipopt import backend as ipopt
+from mespmodels.solvers.ipopt.backend import Ipopt
 
 _ENDINGS = {
     0: TerminationCondition.optimal,
@@ -37,7 +39,8 @@ _ENDINGS = {
     -4: TerminationCondition.maxTimeLimit,
     -5: TerminationCondition.maxTimeLimit,
 }
-_UNDERSTOOD = (*pyomo_edits.PASSIVE, pyo.Constraint, pyo.Objective, ExternalGreyBoxBlock)
+_WITH_A_POINT = (TerminationCondition.optimal, TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
+_PRINTED = 5  # Ipopt's usual print level
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class _Outcome:
     message: str
     values: pyo.ComponentMap = field(default_factory=pyo.ComponentMap)
     duals: pyo.ComponentMap = field(default_factory=pyo.ComponentMap)
+    bound_duals: pyo.ComponentMap = field(default_factory=pyo.ComponentMap)  # of the lower and the upper bound
 
 
 @contextmanager
@@ -58,8 +62,7 @@ def _over(formulation: Formulation, region: Region) -> Iterator[None]:
         formulation.restrict_to(before)
 
 
-@pyo.SolverFactory.register("mespmodels", doc="Models exported by mespmodels, grey box included")
-class PyomoSolver:
+class PyomoSolver(OptSolver):  # type: ignore[misc]
     """Pyomo's solver interface for exported models.
 
     A dual is the optimum's derivative in the constraint's right-hand side. `options` are Ipopt's, and select it.
@@ -72,59 +75,79 @@ class PyomoSolver:
     (True, 1.0)
     """
 
-    name = "mespmodels"
+    def __init__(self, options: Options | None = None, solver_io: str | None = None) -> None:
+        super().__init__(type="mespmodels", options=options)
 
-    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
-        self.options = Bunch(**(options or {}))
-
-    def available(self, exception_flag: bool = False) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        pass
+    def _get_version(self) -> tuple[int, ...]:
+        return (*(int(part) for part in version("mespmodels").split(".") if part.isdigit()), 0, 0, 0)[:4]
 
     def solve(
         self,
         model: PyomoModel,
         *,
         tee: bool = False,
-        options: Mapping[str, Any] | None = None,
+        options: Options | None = None,
+        options_string: str = "",
         load_solutions: bool = True,
         timelimit: float | None = None,
+        logfile: str | os.PathLike[str] | None = None,
+        suffixes: Iterable[str] = (),
+        report_timing: bool = False,
+        keepfiles: bool = False,
+        symbolic_solver_labels: bool = False,
     ) -> SolverResults:
-        """Solve the model. Unless it is infeasible, its variables and the suffix `dual` are loaded."""
-        began, settings = time.perf_counter(), {**self.options, **(options or {})}
-        boxes = list(model.component_data_objects(ExternalGreyBoxBlock, active=True))
+        """Solve the model, and load its variables and suffixes. No files are made, so the last two change nothing."""
+        began = time.perf_counter()
+        given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
+        boxes = pyomo_edits.active(model, ExternalGreyBoxBlock)
         for block in boxes:
             if not isinstance(block.get_external_model(), GreyBox):
                 raise InputError(f"The grey box {block.name!r} is not from mespmodels. Use SolverFactory('cyipopt').")
-        for block in list(model.block_data_objects(active=True)):
-            if hasattr(block, "update_added"):
-                block.update_added()
+        exports = [
+            block for block in model.block_data_objects(active=True) if isinstance(vars(block).get("link"), Link)
+        ]
+        for block in exports:
+            if block.link.edits is not None:
+                block.link.edits.mirror()
+        of_bounds = any(model.component(name) is not None for name in ("ipopt_zL_out", "ipopt_zU_out"))
+        needs_ipopt = given or of_bounds or ((tee or logfile) and Ipopt().available())
         with one_blas_thread():
-            reading = None if settings or tee else _linear_reading(model, boxes)
-            if reading is not None:
+            if not needs_ipopt and (reading := _linear_reading(model, boxes)):
                 outcome = _by_back_end(model, reading, began + (np.inf if timelimit is None else timelimit))
+                if tee:
+                    print(outcome.message)
+                if logfile:
+                    Path(logfile).write_text(f"{outcome.message}\n", encoding="utf-8")
             else:
-                limit = {} if timelimit is None else {"max_cpu_time": max(float(timelimit), 1e-3)}
-                outcome = _by_ipopt(model, boxes, {"print_level": 5 * tee, **limit, **settings})
-        results = _results(outcome)
-        results.solver.wallclock_time = time.perf_counter() - began
-        if model.component("dual") is None:
-            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+                own: dict[str, object] = {"tol": 1e-8, "acceptable_tol": 1e-6, "print_level": _PRINTED * bool(tee)}
+                own |= {} if timelimit is None else {"max_cpu_time": max(float(timelimit), 1e-3)}
+                own |= {"output_file": os.fspath(logfile), "file_print_level": _PRINTED} if logfile else {}
+                with pyomo_edits.shares_rounded(x for block in exports for x in block.component("x").values()):
+                    outcome = _by_ipopt(model, boxes, own, given)
+        results = _results(model, outcome)
+        results.solver.time = results.solver.wallclock_time = time.perf_counter() - began
+        if report_timing:
+            print(f"      {results.solver.time:6.2f} seconds required for solver")
+        for name in ("dual", *suffixes):
+            if model.component(name) is None:
+                model.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
         if load_solutions:
-            model.dual.clear()
-            model.dual.update(outcome.duals.items())
-            for variable, value in outcome.values.items():
-                variable.set_value(value, skip_validation=True)
-            results.solution.clear()
+            _load(model, outcome, results)
         return results
+
+
+def _load(model: PyomoModel, outcome: _Outcome, results: SolverResults) -> None:
+    if results.solver.status == SolverStatus.error:
+        raise BackendError(f"Ipopt failed on the Pyomo model: {outcome.message}.")
+    if pyomo_edits.wants_duals(model):
+        model.dual.clear()
+    if isinstance(model, pyo.Model):
+        model.solutions.load_from(results)
+    else:  # a block has no store of solutions
+        model.dual.update(outcome.duals.items())
+        for variable, value in outcome.values.items():
+            variable.set_value(value, skip_validation=True)
+    results.solution.clear()
 
 
 def _linear_reading(model: PyomoModel, boxes: list[PyomoModel]) -> pyomo_edits.Reading | None:
@@ -160,11 +183,9 @@ def _by_back_end(model: PyomoModel, reading: pyomo_edits.Reading, deadline: floa
     )
 
 
-def _by_ipopt(model: PyomoModel, boxes: list[PyomoModel], options: dict[str, Any]) -> _Outcome:
-    for component in model.component_objects(active=True):
-        if component.ctype not in _UNDERSTOOD:
-            raise InputError(f"This solver cannot take the {component.ctype.__name__} {component.name!r}.")
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+def _by_ipopt(model: PyomoModel, boxes: list[PyomoModel], own: Options, given: Options) -> _Outcome:
+    pyomo_edits.check_kinds(model)
+    objectives = pyomo_edits.active(model, pyo.Objective)
     if len(objectives) != 1:
         raise InputError(f"The Pyomo model has {len(objectives)} active objectives. Keep one.")
     with ExitStack() as stack:
@@ -178,56 +199,58 @@ def _by_ipopt(model: PyomoModel, boxes: list[PyomoModel], options: dict[str, Any
                     "built for that size alone. Formulate problem.with_size(s)."
                 )
             stack.enter_context(_over(formulation, base))
-        if not ipopt.Ipopt().available():
-            raise BackendError(f"This Pyomo model needs Ipopt. Install it with: {ipopt.Ipopt.install}.")
-        return _run_ipopt(model, objectives[0], boxes, options)
+        # A fixed variable is a number in Pyomo's expressions, so Ipopt would not see its bounds.
+        for variable in pyomo_edits.active(model, pyo.Var):
+            if np.greater(*pyomo_edits.span(variable)):
+                return _Outcome(TerminationCondition.infeasible, f"{variable.name} has no value within its bounds.")
+        if not Ipopt().available():
+            raise BackendError(f"This Pyomo model needs Ipopt. Install it with: {Ipopt.install}.")
+        return _run_ipopt(model, objectives[0], boxes, own, given)
 
 
-def _run_ipopt(model: PyomoModel, objective: object, boxes: list[PyomoModel], options: dict[str, Any]) -> _Outcome:
-    import cyipopt
-
+def _run_ipopt(model: PyomoModel, objective: object, boxes: list[PyomoModel], own: Options, given: Options) -> _Outcome:
+    from mespmodels.solvers.ipopt.binding import run
     from mespmodels.solvers.ipopt.pyomo_nlp import NonlinearProgram
 
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    constraints = pyomo_edits.active(model, pyo.Constraint)
     program = NonlinearProgram(objective, constraints, boxes)
     variables, before = program.variables, [variable.value for variable in program.variables]
-    lower = np.array([v.value if v.fixed else -np.inf if v.lb is None else v.lb for v in variables], dtype=float)
-    upper = np.array([v.value if v.fixed else np.inf if v.ub is None else v.ub for v in variables], dtype=float)
-    if (lower > upper).any():
-        return _Outcome(TerminationCondition.infeasible, "A variable's bounds cross.")
-    problem = cyipopt.Problem(len(variables), len(program.least), program, lower, upper, program.least, program.most)
-    hessians = {"hessian_approximation": "exact" if program.has_hessian else "limited-memory"}
+    if (program.least > program.most).any():
+        return _Outcome(TerminationCondition.infeasible, "A constraint's ends cross.")
     try:
-        start = np.array([value or 0.0 for value in before])
-        x, report = ipopt.run(problem, start, {"tol": 1e-8, "acceptable_tol": 1e-6, **hessians, **options})
+        report = run(program, np.array([value or 0.0 for value in before]), own, given)
+        ending = _ENDINGS.get(report.status, TerminationCondition.internalSolverError)
+        if ending not in _WITH_A_POINT:
+            return _Outcome(ending, report.message)
+        multipliers = report.row_multipliers, report.lower_multipliers, report.upper_multipliers
+        rows, lower, upper = program.least_multipliers(report) if report.solved else multipliers
     finally:
         for variable, value in zip(variables, before, strict=True):
             variable.set_value(value, skip_validation=True)
-    ending = _ENDINGS.get(report["status"])
-    if ending is None:
-        raise BackendError(f"Ipopt failed on the Pyomo model: {ipopt.message(report)}.")
-    if ending in (TerminationCondition.infeasible, TerminationCondition.unbounded):
-        return _Outcome(ending, ipopt.message(report))
-    values = pyo.ComponentMap((v, value) for v, value in zip(variables, x.tolist(), strict=True) if not v.fixed)
-    duals = pyo.ComponentMap(zip(constraints, (-program.sign * report["mult_g"]).tolist(), strict=False))
-    return _Outcome(ending, ipopt.message(report), values, duals)
+    values = pyo.ComponentMap((v, value) for v, value in zip(variables, report.x.tolist(), strict=True) if not v.fixed)
+    duals = pyo.ComponentMap(zip(constraints, (-program.sign * rows).tolist(), strict=False))
+    of_bounds = (program.sign * np.column_stack([lower, -upper])).tolist()
+    return _Outcome(ending, report.message, values, duals, pyo.ComponentMap(zip(variables, of_bounds, strict=True)))
 
 
-def _results(outcome: _Outcome) -> SolverResults:
+def _results(model: PyomoModel, outcome: _Outcome) -> SolverResults:
     results, optimal = SolverResults(), outcome.ending == TerminationCondition.optimal
+    failed = outcome.ending == TerminationCondition.internalSolverError
     results.solver.name, results.solver.message = "mespmodels", outcome.message
     results.solver.termination_condition = outcome.ending
-    results.solver.status = SolverStatus.ok if optimal else SolverStatus.warning
+    results.solver.status = SolverStatus.ok if optimal else SolverStatus.error if failed else SolverStatus.warning
+    results.problem.number_of_objectives = 1
+    results.problem.number_of_constraints = len(pyomo_edits.active(model, pyo.Constraint))
+    results.problem.number_of_variables = len(outcome.values)
     if len(outcome.values):
         solution, results._smap = Solution(), SymbolMap()
+        results._smap.addSymbols((component, component.name) for component in (*outcome.values, *outcome.duals))
         solution.status = SolutionStatus.optimal if optimal else SolutionStatus.stoppedByLimit
-        solution._cuid = False
-        for table, key, found in (
-            (solution.variable, "Value", outcome.values),
-            (solution.constraint, "Dual", outcome.duals),
-        ):
-            for component, number in found.items():
-                results._smap.addSymbol(component, component.name)
-                table[component.name] = {key: number}
+        solution._cuid, solution.message = False, outcome.message
+        for variable, value in outcome.values.items():
+            of_bounds = zip(("ipopt_zL_out", "ipopt_zU_out"), outcome.bound_duals.get(variable, ()), strict=False)
+            solution.variable[variable.name] = {"Value": value, **dict(of_bounds)}
+        for constraint, dual in outcome.duals.items():
+            solution.constraint[constraint.name] = {"Dual": dual}
         results.solution.insert(solution)
     return results

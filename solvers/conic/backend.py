@@ -1,19 +1,22 @@
 """Any cvxpy solver with semidefinite and exponential cones, on the formulation's own cvxpy problem."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from importlib.metadata import metadata
 from importlib.util import find_spec
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from mespmodels.formulations.core.arrays import Vector
+from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Formulation, Point
-from mespmodels.formulations.core.errors import BackendError, InputError
-from mespmodels.solvers.base import Backend, Request
-from mespmodels.solvers.conic import models as conic_models  # noqa: F401  (registers the models)
+from mespmodels.formulations.core.errors import BackendError
+from mespmodels.solvers.base import Backend, Request, accepted
+from mespmodels.solvers.conic import models as conic_models
 
 MOST_LEVEL_STEPS = 25
+MOST_SCS_STEPS = 10_000
 SCS_INTERRUPTED = -5
 OVERRUN = 0.5  # seconds past a time limit that a solve may be expected to end
 
@@ -31,6 +34,7 @@ class Conic(Backend):
 
     needs = ("conic",)
     time_option: str | None = None  # the solver's own name for its time limit
+    starts_warm = False  # whether what cvxpy caches for it is a solution, and no more
 
     def __init__(self, solver: str, install: str = "") -> None:
         self.solver, self.name = solver, solver.lower()
@@ -49,7 +53,7 @@ class Conic(Backend):
         from cvxpy.constraints import ExpCone
         from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-        cones = getattr(SOLVER_MAP_CONIC.get(self.solver), "SUPPORTED_CONSTRAINTS", [])
+        cones = SOLVER_MAP_CONIC[self.solver].SUPPORTED_CONSTRAINTS if self.solver in SOLVER_MAP_CONIC else []
         # cvxpy lists MOSEK's exponential cone only once it has imported MOSEK.
         exponential = ExpCone in cones or (self.solver == "MOSEK" and not self._installed())
         return exponential and any("PSD" in cone.__name__ for cone in cones)
@@ -65,7 +69,7 @@ class Conic(Backend):
     def cost(self, formulation: Formulation) -> float:
         return 0.2 + 2e-11 * sum(float(order) ** 6 for order in formulation.cone_orders())
 
-    def settings(self, request: Request) -> dict[str, Any]:
+    def settings(self, request: Request) -> dict[str, object]:
         return {}
 
     def unbroken_seconds(self, formulation: Formulation) -> float:
@@ -104,44 +108,59 @@ class Conic(Backend):
             formulation.levels = levels + np.clip(gain * miss, -2, 2)
         return point
 
-    def _solve_once(self, formulation: Formulation, request: Request) -> Point:
+    def _trial(self, key: str, value: object) -> None:
         import cvxpy as cp
 
-        model = formulation.conic_model()
-        problem, options = model.problem, {**self.settings(request), **request.options}
-        verbose = bool(options.pop("verbose", False))
+        if key == "verbose" and value not in (True, False):
+            raise TypeError("it must be true or false")
+        x = cp.Variable()
+        self._run(cp.Problem(cp.Maximize(cp.log(x)), [x <= 1]), lambda: {**self.settings(Request()), key: value}, {})
+
+    def _options(self, formulation: Formulation, request: Request) -> dict[str, object]:
+        options = self.settings(request) | accepted(self.name, request.options, self._trial)
+        # Less the step that is under way when the limit comes.
+        seconds = request.seconds_left() - self.unbroken_seconds(formulation) / 2
+        if self.time_option is not None and seconds < np.inf:
+            given = cast(float, options.get(self.time_option) or np.inf)
+            options[self.time_option] = float(min(max(seconds, 1e-3), given))
+        return options
+
+    def _run(self, problem: Expression, options: Callable[[], dict[str, object]], starts: dict[str, object]) -> None:
+        """Solve a cvxpy problem. Its own cache is passed by: Clarabel would find an earlier call's options there."""
+        import cvxpy as cp
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # accuracy is judged by the certificate, not by the solver
             try:
-                data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=options)
-                # Taken after compiling, less the step that is under way when the limit comes.
-                seconds = request.seconds_left() - self.unbroken_seconds(formulation) / 2
-                if self.time_option is not None and seconds < np.inf:
-                    options[self.time_option] = float(min(max(seconds, 1e-3), options.get(self.time_option) or np.inf))
-                try:
-                    raw = chain.solve_via_data(problem, data, warm_start=True, verbose=verbose, solver_opts=options)
-                except TypeError as error:
-                    if not request.options:
-                        raise
-                    raise InputError(f"{self.name} refused its options ({error}). Mend them in the config.") from error
+                data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=options())
+                settings = options()  # again, for the time that is left after compiling
+                verbose = bool(settings.pop("verbose", False))
+                raw = chain.solver.solve_via_data(data, True, verbose, settings, starts)
                 # SCS takes Ctrl-C for itself.
                 if isinstance(raw, dict) and raw.get("info", {}).get("status_val") == SCS_INTERRUPTED:
                     raise KeyboardInterrupt
                 problem.unpack_results(raw, chain, inverse)
             except cp.SolverError as error:
                 raise BackendError(str(error)) from error
+
+    def _solve_once(self, formulation: Formulation, request: Request) -> Point:
+        import cvxpy as cp
+
+        model, options = formulation.conic_model(), partial(self._options, formulation, request)
+        problem = model.problem
+        self._run(problem, options, conic_models.starts(formulation) if self.starts_warm else {})
         x = model.read_x()
         if x is None:
             raise BackendError(f"it ended with status {problem.status!r} and no point")
         iterations = problem.solver_stats.num_iters or 0
         # This only says whether the levels and the scale are worth moving on from here; the certificate judges.
-        capped = bool(request.options) or iterations >= options.get("max_iters", np.inf)
+        capped = bool(request.options) or iterations >= MOST_SCS_STEPS
         converged = problem.status == cp.OPTIMAL or (problem.status == cp.OPTIMAL_INACCURATE and not capped)
         return Point(np.array(x), float(problem.value), None, model.declaration.read(), converged, iterations)
 
 
 class SCS(Conic):
-    time_option = "time_limit_secs"
+    time_option, starts_warm = "time_limit_secs", True
 
     def __init__(self) -> None:
         super().__init__("SCS", "pip install scs")
@@ -155,9 +174,9 @@ class SCS(Conic):
     def cost(self, formulation: Formulation) -> float:
         return 0.1 + 1e-6 * sum(float(order) ** 3 for order in formulation.cone_orders())
 
-    def settings(self, request: Request) -> dict[str, Any]:
+    def settings(self, request: Request) -> dict[str, object]:
         accuracy = max(request.tolerance / 10, 1e-10)
-        return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 10_000}
+        return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": MOST_SCS_STEPS}
 
     def unbroken_seconds(self, formulation: Formulation) -> float:
         return sum(1e-9 * order**4 + 1e-7 * formulation.region.n * order**2 for order in formulation.cone_orders())
@@ -172,7 +191,12 @@ class Clarabel(Conic):
     def available(self) -> bool:
         return find_spec("clarabel") is not None
 
-    def settings(self, request: Request) -> dict[str, Any]:
+    def _trial(self, key: str, value: object) -> None:
+        if isinstance(value, int | float) and value < 0:  # Clarabel does not check its tolerances
+            raise ValueError("it cannot be negative")
+        super()._trial(key, value)
+
+    def settings(self, request: Request) -> dict[str, object]:
         # The certificate is first order in the point's error, which is about the root of the solver's gap.
         gap = max(request.tolerance**2, 1e-13)
         return {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-9, "time_limit": np.inf, "accept_unknown": True}

@@ -11,7 +11,6 @@ That holds only at the right level, and the parameters only in step with each ot
 
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,13 @@ def keep(model: ConicModel, formulation: Formulation, *, any_scale: bool) -> Non
     """Have the conic back ends solve this model for as long as it states the formulation."""
     model.region, model.revision = formulation.region, formulation.revision
     model.log_scale = None if any_scale else formulation.log_scale.copy()
-    formulation.workspace["conic"] = model
+    formulation.workspace["conic"], formulation.workspace["starts"] = model, {}
+
+
+def starts(formulation: Formulation) -> dict[str, object]:
+    """Where cvxpy leaves the present model's last solution, for the next solve to start from."""
+    kept: dict[str, object] = formulation.workspace.setdefault("starts", {})
+    return kept
 
 
 def _is_current(model: ConicModel, formulation: Formulation) -> bool:
@@ -112,7 +117,7 @@ def _ddfact(ddfact: DDFact, x: Expression) -> Declaration:
         inverse_delta.value = np.exp(-ddfact.levels[0])
         constant.value = ddfact.offset + k - t + t * (ddfact.levels[0] + kappa * inverse_delta.value)
 
-    def read() -> dict[str, Any]:
+    def read() -> dict[str, object]:
         return {"Theta": (np.eye(k) - above.dual_value) * inverse_delta.value}
 
     linear = inverse_delta * ((G**2).sum(axis=1) @ x) - ddfact.log_upsilon @ x

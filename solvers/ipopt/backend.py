@@ -1,32 +1,17 @@
-"""Ipopt on the formulation's own Pyomo model, through cyipopt.
+"""Ipopt on the formulation's value, gradient and Hessian, which are also what the grey box of its Pyomo model calls."""
 
-Pyomo's own route to cyipopt needs a compiled library that no wheel ships, so the model's rows and its grey
-box are handed over here.
-"""
-
-from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mespmodels.formulations.core.arrays import PyomoModel, Vector
+from mespmodels.formulations.core.arrays import Indices, PyomoModel, Sparse, Vector
 from mespmodels.formulations.core.base import Formulation, Point
-from mespmodels.formulations.core.errors import BackendError, InputError
+from mespmodels.formulations.core.errors import BackendError
+from mespmodels.formulations.core.majorant import Tangent
 from mespmodels.solvers.base import Backend, Request
 from mespmodels.solvers.certify import certify, is_converged
 
-_OPTIONS = {
-    "option_file_name": "",  # or an ipopt.opt in the working folder would overrule everything
-    "print_level": 0,
-    "sb": "yes",
-    "bound_relax_factor": 0.0,  # or x goes negative
-    "max_iter": 1000,
-    "mu_strategy": "adaptive",
-    "limited_memory_max_history": 30,
-}
-_INVALID_OPTION = -12
-_SOLVED = (0, 1)
 _STOPPED = (3, 5, 6, -1, -4, -5)  # by tiny steps or by a limit; every other status is a failure
 
 
@@ -40,75 +25,77 @@ def _pyomo_model(formulation: Formulation) -> PyomoModel:
     return model
 
 
-def run(problem: Any, start: Vector, options: Mapping[str, Any]) -> tuple[Vector, dict[str, Any]]:
-    """Solve a cyipopt problem quietly, under these options over our own."""
-    for key, value in {**_OPTIONS, **options}.items():
-        try:
-            problem.add_option(key, value.item() if isinstance(value, np.generic) else value)
-        except TypeError as error:
-            raise InputError(f"Ipopt refused the option {key} = {value!r}. Mend it in the config.") from error
-    x, report = problem.solve(start)
-    if report["status"] == _INVALID_OPTION:
-        raise InputError(
-            "Ipopt refused its options; one may name a linear solver that this build lacks. Mend them in the config."
-        )
-    return x, report
+class _Program:
+    """The relaxation as cyipopt calls it; Ipopt minimises."""
 
-
-def message(report: Mapping[str, Any]) -> str:
-    text = report["status_msg"]
-    return f"{(text.decode() if isinstance(text, bytes) else text).rstrip('.')} (status {report['status']})"
-
-
-class _Callbacks:
-    """The Pyomo model as cyipopt calls it; Ipopt minimises."""
-
-    def __init__(self, grey_box: Any, A: Any, request: Request) -> None:
-        self._box, self._A, self._entries, self._request = grey_box, A, A.tocoo(), request
-        self._x: Vector | None = None
+    def __init__(self, formulation: Formulation, request: Request) -> None:
+        self._formulation, self._request, region = formulation, request, formulation.region
+        self.lower, self.upper = region.lower.copy(), region.upper.copy()
+        self.has_hessian = "hessian" in formulation.capabilities
+        self._A: Sparse = sparse.csr_array(np.ones((1, region.n)))
+        self.least = self.most = np.array([float(region.s)])
+        if len(region.b):
+            self._add_rows(region.A.copy(), region.b)
+        self._entries, self._triangle = self._A.tocoo(), np.tril_indices(region.n if self.has_hessian else 0)
+        self._last: tuple[Vector, Tangent] | None = None
+        self.closing: Vector | None = None  # a point whose bound closes the node
         self.iterations = 0
-        if grey_box.has_hessian:
-            self.hessian = self._hessian
 
-    def _at(self, x: Vector) -> Any:
-        import cyipopt
+    def _add_rows(self, A: Sparse, b: Vector) -> None:
+        """A row on one variable becomes its bound: as a row, x = 0 would leave Ipopt no interior."""
+        A.eliminate_zeros()
+        single = np.diff(A.indptr) == 1
+        for row in np.flatnonzero(single):
+            j, ends = A.indices[A.indptr[row]], np.sort([-np.inf, b[row]] / A.data[A.indptr[row]])
+            self.lower[j], self.upper[j] = np.clip(ends, self.lower[j], self.upper[j])
+        self._A = sparse.vstack([self._A, A[~single]], format="csr")
+        self.least = np.append(self.least, np.full(np.count_nonzero(~single), -np.inf))
+        self.most = np.append(self.most, b[~single])
 
-        if self._x is None or not np.array_equal(x, self._x):
-            self._x = x.copy()
-            self._box.set_input_values(x)
-        if not np.isfinite(self._box.evaluate_outputs()[0]):
+    def _tangent(self, x: Vector) -> Tangent:
+        x = np.clip(x, 0, 1)
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = x, self._formulation.tangent(x)
+        if not np.isfinite(self._last[1].value):
+            import cyipopt
+
             raise cyipopt.CyIpoptEvaluationError
-        return self._box
+        return self._last[1]
 
     def objective(self, x: Vector) -> float:
-        return -float(self._at(x).evaluate_outputs()[0])
+        return -float(self._tangent(x).value)
 
-    def gradient(self, x: Vector) -> Any:
-        return -self._at(x).evaluate_jacobian_outputs().data
+    def gradient(self, x: Vector) -> Vector:
+        return -self._tangent(x).majorant.scores
 
-    def constraints(self, x: Vector) -> Any:
-        return self._A @ x
+    def constraints(self, x: Vector) -> Vector:
+        return np.asarray(self._A @ x)
 
-    def jacobian(self, x: Vector) -> Any:
-        return self._entries.data
+    def jacobian(self, x: Vector) -> Vector:
+        return np.asarray(self._entries.data)
 
-    def jacobianstructure(self) -> Any:
+    def jacobianstructure(self) -> tuple[Indices, Indices]:
         return self._entries.row, self._entries.col
 
-    def _hessian(self, x: Vector, multipliers: Vector, weight: float) -> Any:
-        self._box.set_output_constraint_multipliers([-weight])
-        return self._at(x).evaluate_hessian_outputs().data
+    def hessianstructure(self) -> tuple[Indices, Indices]:
+        return self._triangle if self.has_hessian else (np.zeros(1, np.intp), np.zeros(1, np.intp))
+
+    def hessian(self, x: Vector, multipliers: Vector, weight: float) -> Vector:
+        self._tangent(x)
+        return -weight * self._formulation.hessian(np.clip(x, 0, 1))[self._triangle]
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
-        self.iterations = iteration
-        return self._request.seconds_left() > 0
+        self.iterations, cutoff = iteration, self._request.cutoff
+        if self._last and cutoff > -np.inf and self._formulation.region.bound(self._last[1].majorant) <= cutoff:
+            self.closing = self._last[0]
+        return self.closing is None and self._request.seconds_left() > 0
 
 
 class Ipopt(Backend):
     name = "ipopt"
     needs = ("smooth",)
     install = "conda install -c conda-forge cyipopt, or pip install cyipopt where Ipopt is there (docs/install.md)"
-    description = "Ipopt on the Pyomo model, through cyipopt"
+    description = "Ipopt, through cyipopt"
 
     def available(self) -> bool:
         return find_spec("cyipopt") is not None
@@ -120,42 +107,18 @@ class Ipopt(Backend):
         return 0.05 + 2e-8 * formulation.region.n**3
 
     def solve(self, formulation: Formulation, request: Request) -> Point:
-        import cyipopt
+        from mespmodels.solvers.ipopt.binding import run
 
-        from mespmodels.formulations.export.pyomo_edits import linear_rows
-
-        region, model = formulation.region, formulation.pyomo_model()
+        region = formulation.region
         if not 0 < region.left < len(region.free):
             return Point(region.centre(), formulation.tangent(region.centre()).value)
-        A, least, most = linear_rows(model, [model.cardinality, *model.side.values()])
-        lower, upper = region.lower.copy(), region.upper.copy()
-        # A row on one variable becomes its bound: as a row, x = 0 would leave Ipopt no interior.
-        single = np.diff(A.indptr) == 1
-        for row in np.flatnonzero(single):
-            j, ends = A.indices[A.indptr[row]], np.sort([least[row], most[row]] / A.data[A.indptr[row]])
-            lower[j], upper[j] = np.clip(ends, lower[j], upper[j])
-        A, least, most = A[~single], least[~single], most[~single]
-        grey_box = model.relaxation.get_external_model()
-        callbacks = _Callbacks(grey_box, A, request)
-        problem = cyipopt.Problem(len(lower), len(least), callbacks, lower, upper, least, most)
-        options = {
-            "tol": request.tolerance / 100,
-            "jac_c_constant": "yes",
-            "jac_d_constant": "yes",
-            "hessian_approximation": "exact" if grey_box.has_hessian else "limited-memory",
-        }
-        x, report = run(
-            problem, region.centre() if request.start is None else request.start.x, options | dict(request.options)
-        )
-        solved = report["status"] in _SOLVED
-        # After a failure Ipopt reports an objective of zero.
-        value = -float(report["obj_val"]) if solved else formulation.tangent(np.clip(x, 0, 1)).value
-        point = Point(x, value, converged=solved, iterations=callbacks.iterations)
+        program = _Program(formulation, request)
+        own = {"tol": request.tolerance / 100, "jac_c_constant": "yes", "jac_d_constant": "yes"}
+        report = run(program, region.centre() if request.start is None else request.start.x, own, request.options)
+        x = report.x if program.closing is None else program.closing
+        solved = report.solved or program.closing is not None
+        point = Point(x, formulation.tangent(np.clip(x, 0, 1)).value, converged=solved, iterations=program.iterations)
         # Ipopt can also fail at the optimum itself, where the rows leave it no interior.
-        if (
-            not solved
-            and report["status"] not in _STOPPED
-            and not is_converged(formulation, certify(formulation, point))
-        ):
-            raise BackendError(message(report))
+        if not (solved or report.status in _STOPPED or is_converged(formulation, certify(formulation, point))):
+            raise BackendError(report.message)
         return point

@@ -5,17 +5,39 @@ Pyomo's own route to cyipopt needs a compiled library that no wheel ships, so Py
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cyipopt
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
+from pyomo.core.expr.calculus import diff_with_pyomo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.repn import generate_standard_repn
+from scipy import sparse
 
 from mespmodels.formulations.core.arrays import Constraint, Expression, Indices, PyomoModel, Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.export.pyomo_edits import span
+from mespmodels.solvers.ipopt.binding import Report
+
+_HYPERBOLIC: dict[str, Callable[[Expression], Expression]] = {
+    "sinh": pyo.cosh,
+    "cosh": pyo.sinh,
+    "tanh": lambda u: 1 - pyo.tanh(u) ** 2,
+    "asinh": lambda u: (u**2 + 1) ** -0.5,
+    "acosh": lambda u: (u**2 - 1) ** -0.5,
+    "atanh": lambda u: 1 / (1 - u**2),
+}
+
+
+def _chain_rule(name: str, node: Expression, values: pyo.ComponentMap, derivatives: pyo.ComponentMap) -> None:
+    derivatives[node.args[0]] += derivatives[node] * _HYPERBOLIC[name](values[node.args[0]])
+
+
+for _name in _HYPERBOLIC:  # Pyomo has these functions, and lacks their derivatives
+    diff_with_pyomo._unary_map.setdefault(_name, partial(_chain_rule, _name))
 
 
 @dataclass(frozen=True)
@@ -48,8 +70,9 @@ class NonlinearProgram:
         self.least = np.array([-np.inf if c.lb is None else c.lb for c in constraints] + [0.0] * len(boxes))
         self.most = np.array([np.inf if c.ub is None else c.ub for c in constraints] + [0.0] * len(boxes))
         self.has_hessian = all(box.get_external_model().has_hessian for box in boxes)
+        shares = {id(x) for box in boxes for x in box.inputs.values()}
+        self.lower, self.upper = np.array([span(v, is_share=id(v) in shares) for v in self.variables], dtype=float).T
         self._x: Vector | None = None
-        self.iterations = 0
 
     def _place(self, variable: Expression) -> int:
         if id(variable) not in self._places:
@@ -144,6 +167,20 @@ class NonlinearProgram:
         weighted = zip((self.sign * weight, *multipliers), (self._objective, *self._rows), strict=True)
         return self._evaluated(x, lambda: [0.0, *(w * entry for w, f in weighted for entry in f.hessian(x))])
 
-    def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
-        self.iterations = iteration
-        return True
+    def least_multipliers(self, report: Report) -> tuple[Vector, Vector, Vector]:
+        """Those of the rows, the lower bounds and the upper bounds.
+
+        Where the rows leave no interior, Ipopt's grow without limit. The least that balance the same gradient are the
+        optimum's derivatives.
+        """
+        from scipy.optimize import linprog
+
+        count, n = len(self._rows), len(self.variables)
+        J = sparse.coo_array((self.jacobian(report.x), self.jacobianstructure()), (count, n)).tocsr()
+        balance = sparse.hstack([J.T, -sparse.eye_array(n), sparse.eye_array(n)], format="csr")[self.lower < self.upper]
+        found = np.concatenate([report.row_multipliers, report.lower_multipliers, report.upper_multipliers])
+        cost = np.sign(found) * np.append(abs(J).sum(axis=1), np.zeros(2 * n))
+        ends = np.column_stack([np.minimum(found, 0), np.maximum(found, 0)])
+        least = linprog(cost, A_eq=balance, b_eq=balance @ found, bounds=ends)
+        rows, lower, upper = np.split(least.x if least.status == 0 else found, [count, count + n])
+        return rows, lower, upper
