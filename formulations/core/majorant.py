@@ -139,6 +139,12 @@ class Tangent:
         return Tangent(value, Majorant(value - float(gradient @ x) + allowance, gradient))
 
     @staticmethod
+    def mix(parts: Sequence["Tangent"], weights: Vector) -> "Tangent":
+        """A sum with positive weights."""
+        value = float(weights @ [part.value for part in parts])
+        return Tangent(value, Majorant.mix([part.majorant for part in parts], weights))
+
+    @staticmethod
     def outside(n: int) -> "Tangent":
         """What a point outside the domain yields: a value of -inf, and an infinite majorant."""
         return Tangent(-np.inf, Majorant.flat(np.inf, n))

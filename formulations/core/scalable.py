@@ -5,7 +5,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mespmodels.formulations.core.arrays import Vector
+from mespmodels.formulations.core.arrays import Indices, Vector
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.extension import Extension
 from mespmodels.formulations.core.instance import Instance
@@ -58,6 +58,11 @@ class Scalable:
     def scale_limits(self) -> list[tuple[float, float]]:
         """The least and the most of each entry of `log_scale` that the search may try."""
         return [(value - 30, value + 30) for value in self.log_scale]
+
+    def scale_owners(self) -> Indices:
+        """The variable that each entry of `log_scale` belongs to, or -1. A node inherits those of its variables."""
+        count, n = len(self.log_scale), self.instance.n
+        return np.arange(count) % n if self.scaling in ("general", "double") else np.full(count, -1)
 
     @Extension
     def scale_gradient(self, point: Point) -> Vector:

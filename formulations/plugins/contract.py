@@ -101,7 +101,7 @@ def made(kind: type[Formulation], instance: Instance, keywords: Keywords) -> For
     if is_ours(kind):
         return kind(instance, **keywords)
     if not (kind.defines("tangent") or kind.defines("majorant")):
-        raise blame(kind, "it gives no majorant. It must define declare(x), tangent(x) or majorant(point)")
+        raise blame(kind, "it gives no majorant. It must define tangent(x), declare(x) or majorant(point)")
     formulation = constructed(kind, instance, keywords)
     for name in _EXPECTED:
         if any(name in vars(base) for base in kind.__mro__ if not is_ours(base)):

@@ -59,7 +59,8 @@ class Relaxation(Formulation):
         function = inspect.unwrap(cls.function)
         if not inspect.isfunction(function):
             return f"a {type(function).__name__}"
-        return f"{function.__name__}, at line {function.__code__.co_firstlineno} of {Path(function.__code__.co_filename).name}"
+        code = function.__code__
+        return f"{function.__name__}, at line {code.co_firstlineno} of {Path(code.co_filename).name}"
 
     @classmethod
     def keywords(cls) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mespmodels.formulations.core.arrays import Expression, Vector
+from mespmodels.formulations.core.arrays import Expression, Indices, Vector
 from mespmodels.formulations.core.base import Declaration, Formulation, Point
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant, Tangent
@@ -44,10 +44,7 @@ class Mix(Formulation):
         return [replace(point, extras=own) for own in extras]
 
     def tangent(self, x: Vector) -> Tangent:
-        tangents = [part.tangent(x) for _, part in self.weighted()]
-        weights = self.weights[self.weights > 0]
-        value = float(weights @ [tangent.value for tangent in tangents])
-        return Tangent(value, Majorant.mix([tangent.majorant for tangent in tangents], weights))
+        return Tangent.mix([part.tangent(x) for _, part in self.weighted()], self.weights[self.weights > 0])
 
     def declare(self, x: Expression) -> Declaration:
         declared = {k: self.parts[k].declare(x) for k in np.flatnonzero(self.weights).tolist()}
@@ -111,6 +108,9 @@ class Mix(Formulation):
         # A lifted part of no weight would be left unsolved, and the search needs its value.
         shares = [(0.0 if "smooth" in part.capabilities else 0.01, 1.0) for part in self.parts]
         return shares + [limit for part in self.parts for limit in part.scale_limits()]
+
+    def scale_owners(self) -> Indices:
+        return np.concatenate([np.full(len(self.parts), -1), *(part.scale_owners() for part in self.parts)])
 
     def parameters(self) -> dict[str, object]:
         own = {

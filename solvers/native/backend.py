@@ -1,19 +1,22 @@
 """The native back end: Newton steps where a Hessian is cheap, projected gradient otherwise."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.solvers.base import Backend, Request, own_limits
-from mespmodels.solvers.native import hessians  # noqa: F401  (registers them)
+from mespmodels.solvers.native import hessians
 from mespmodels.solvers.native.gradient import Iterate, ascend
 from mespmodels.solvers.native.interior import follow_path
 
 LARGEST_FOR_NEWTON = 2500
 NEWTON_STEPS = 60
 STALE_STEPS = 400
+WARM_STEPS = 12
+ROUGH = 0.1
 
 
 class Native(Backend):
@@ -46,6 +49,10 @@ class Native(Backend):
             gap = bound - iterate.tangent.majorant.constant - float(iterate.tangent.majorant.scores @ iterate.x)
             converged = abs(gap) < tolerance and iterate.violation < tolerance
             stale += 1
+            if request.cutoff > -np.inf and iterate.violation < tolerance:
+                # In a search, a node that will stay open needs its bound only to a share of its height.
+                converged = converged or gap < ROUGH * (bound - gap - request.cutoff)
+            converged = converged or bound <= request.cutoff
             if best is None or bound < lowest or converged:
                 stale = 0 if bound < lowest - tolerance / 10 else stale
                 best, lowest = (
@@ -62,6 +69,11 @@ class Native(Backend):
         region, start = formulation.region, request.start
         x, multipliers = (None, None) if start is None else (start.x, start.multipliers)
         small = region.n <= LARGEST_FOR_NEWTON and region.n * len(region.b) <= 4e6
+        if x is not None and request.session is not None and not len(region.b):
+            # A node's start is nearly right, and a path from the interior would throw that away.
+            for iterate in islice(ascend(partial(hessians.curved_tangent, formulation), region, x), WARM_STEPS):
+                yield iterate
+                x = iterate.x
         if "hessian" in formulation.capabilities and small:
             for iterate in islice(follow_path(formulation, x, request.may_rescale), NEWTON_STEPS):
                 yield iterate

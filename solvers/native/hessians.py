@@ -1,9 +1,12 @@
 """Second derivatives of the bounds, for Newton steps here and in Ipopt."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from mespmodels.formulations.core.arrays import Matrix, Vector
+from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.core.base import ClosedForm, Formulation
+from mespmodels.formulations.core.majorant import Tangent
 from mespmodels.formulations.linx import Linx
 from mespmodels.formulations.linx_sum import LinxSum
 from mespmodels.formulations.natural import Natural
@@ -11,6 +14,25 @@ from mespmodels.formulations.nlp import NLP
 from mespmodels.formulations.remote import Remote
 from mespmodels.formulations.transforms.complement import Complement
 from mespmodels.formulations.transforms.mix import Mix
+
+
+def curved_tangent(formulation: Formulation, x: Vector) -> Tangent:
+    """The tangent, with a curvature wherever the bound has one of either kind."""
+    if isinstance(formulation, Mix):
+        weights = formulation.weights[formulation.weights > 0]
+        tangents = [curved_tangent(part, x) for _, part in formulation.weighted()]
+        bends = [(w, tangent.curvature) for w, tangent in zip(weights, tangents, strict=True) if tangent.curvature]
+
+        def mixed(chosen: Indices) -> Matrix:
+            return np.asarray(sum(weight * bend(chosen) for weight, bend in bends))
+
+        return replace(Tangent.mix(tangents, weights), curvature=mixed if len(bends) == len(tangents) else None)
+    tangent = formulation.tangent(x)
+    if tangent.curvature is not None or "hessian" not in formulation.capabilities:
+        return tangent
+    return Tangent(
+        tangent.value, tangent.majorant, lambda chosen: -formulation.hessian(x).take(chosen, 0).take(chosen, 1)
+    )
 
 
 @Formulation.hessian.register
