@@ -104,6 +104,6 @@ def made(kind: type[Formulation], instance: Instance, keywords: Keywords) -> For
         raise blame(kind, "it gives no majorant. It must define tangent(x), declare(x) or majorant(point)")
     formulation = constructed(kind, instance, keywords)
     for name in _EXPECTED:
-        if any(name in vars(base) for base in kind.__mro__ if not is_ours(base)):
+        if any(name in vars(base) for base in kind.__mro__ if not is_ours(base) or name == "compute"):
             setattr(formulation, name, partial(_guarded, formulation, name))
     return formulation
