@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mespmodels.comparing import compare
     from mespmodels.config import Config
     from mespmodels.formulations.core.errors import BackendError, InputError, MespError
+    from mespmodels.formulations.plugins.relaxation import relaxation
     from mespmodels.formulations.registry import register_formulation
     from mespmodels.problems.clustering import Clustering
     from mespmodels.problems.covariance import Covariance
@@ -53,6 +54,7 @@ __all__ = [
     "formulate",
     "register_backend",
     "register_formulation",
+    "relaxation",
     "solve",
     "sweep",
     "verify",
@@ -64,6 +66,7 @@ _HOMES = {
     "comparing": ("compare",),
     "config": ("Config",),
     "formulations.core.errors": ("BackendError", "InputError", "MespError"),
+    "formulations.plugins.relaxation": ("relaxation",),
     "formulations.registry": ("register_formulation",),
     "problems.clustering": ("Clustering",),
     "problems.covariance": ("Covariance",),
