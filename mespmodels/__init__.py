@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mespmodels.formulations.core.errors import BackendError, InputError, MespError
     from mespmodels.formulations.plugins.relaxation import relaxation
     from mespmodels.formulations.registry import register_formulation
+    from mespmodels.planning.fitting import fit_kernel
+    from mespmodels.planning.resampling import stability
     from mespmodels.problems.clustering import Clustering
     from mespmodels.problems.covariance import Covariance
     from mespmodels.problems.doptimal import DOptimal
@@ -51,11 +53,13 @@ __all__ = [
     "Result",
     "bound",
     "compare",
+    "fit_kernel",
     "formulate",
     "register_backend",
     "register_formulation",
     "relaxation",
     "solve",
+    "stability",
     "sweep",
     "verify",
 ]
@@ -68,6 +72,8 @@ _HOMES = {
     "formulations.core.errors": ("BackendError", "InputError", "MespError"),
     "formulations.plugins.relaxation": ("relaxation",),
     "formulations.registry": ("register_formulation",),
+    "planning.fitting": ("fit_kernel",),
+    "planning.resampling": ("stability",),
     "problems.clustering": ("Clustering",),
     "problems.covariance": ("Covariance",),
     "problems.doptimal": ("DOptimal",),

@@ -51,7 +51,7 @@ class Display(Listener):
             return
         now = self._now()
         with suppress(OSError, ValueError):  # a closed terminal or a full log must not end the search
-            self._show = self._show or self._cleanup.enter_context(_line())
+            self._show = self._show or self._cleanup.enter_context(status_line())
             self._show(self._figures(now))
             for topic, advice in self._advice(now).items() if long else ():
                 if topic not in self._said:
@@ -76,7 +76,7 @@ class Display(Listener):
         return advice
 
 
-def _line() -> AbstractContextManager[Show]:
+def status_line() -> AbstractContextManager[Show]:
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
         return _notebook_line()

@@ -2,32 +2,36 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import Collection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
+from scipy.linalg import solve_triangular
 
-from mespmodels.formulations.core.arrays import Matrix, Vector
+from mespmodels.formulations.core import linalg
+from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.formulations.instances.entropy import regression
+from mespmodels.gate import Data, Frame, Places
 from mespmodels.io.dataset import Dataset
+from mespmodels.planning.fitting import FittedKernel
 from mespmodels.problems.base import CovarianceProblem
-from mespmodels.problems.checks import real_array
-from mespmodels.problems.labels import is_frame
-from mespmodels.problems.sites import is_placed
+from mespmodels.problems.sites import Kernel, is_placed
 from mespmodels.results import Result
+from mespmodels.results.networks import remaining_variance
 from mespmodels.text import for_plot
 
-__all__ = ["bound_gaps", "entropy_curve", "search_history", "site_map"]
+__all__ = ["bound_gaps", "entropy_curve", "search_history", "site_map", "variogram"]
 
 MOST_NAMES = 30
 _BLUE, _RED, _GREY = "#1f5f9f", "#c8372d", "#555555"
+_SHADES = "YlGnBu"
 _SIDES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]  # for a name, in order of preference
 
 
@@ -38,7 +42,7 @@ class _Picture(Figure):
         return buffer.getvalue()
 
 
-def _axes(title: str, x_label: str, y_label: str) -> tuple[Figure, Any]:
+def _axes(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure = _Picture(figsize=(8, 5), dpi=110, layout="compressed")
     axes = figure.subplots()
     axes.set(title=title, xlabel=x_label, ylabel=y_label)
@@ -51,7 +55,7 @@ def _whole_sizes(axes: Axes) -> None:
     axes.grid(alpha=0.3)
 
 
-def site_map(result: Result, sites: Any) -> Figure:
+def site_map(result: Result, sites: Data) -> Figure:
     """The chosen sites, and the variance that remains at each place once they are observed.
 
     Parameters
@@ -59,7 +63,8 @@ def site_map(result: Result, sites: Any) -> Figure:
     result : Result
         Of a problem on a covariance matrix.
     sites : Dataset, array or DataFrame
-        A Dataset with coordinates, or the variables' x and y. A list of sites gives a surface, and a grid its cells.
+        A Dataset with coordinates, or the variables' x and y, or columns headed lat and lon. A Dataset's list of
+        sites gives a surface, and its grid the cells. Beside today's network, the stars are the sites to add.
 
     Returns
     -------
@@ -79,41 +84,47 @@ def site_map(result: Result, sites: Any) -> Figure:
     '2 of 60 sites (proved best)'
     """
     problem, chosen = result.problem, np.array(result.indices, dtype=np.intp)
-    kernel = sites.kernel if isinstance(sites, Dataset) else None
-    given = sites.coordinates if isinstance(sites, Dataset) else sites
-    if not isinstance(problem, CovarianceProblem) or given is None or np.shape(given) != (problem.n, 2):
-        raise InputError(
-            "A map needs a covariance problem and two coordinates for each variable. Read them with sites=."
-        )
-    # A Dataset has NaN for a site with no place, which is then not drawn.
-    points = np.asarray(given) if isinstance(sites, Dataset) else real_array(given, "coordinates")
-    geographic = isinstance(sites, Dataset) and (sites.geographic or (kernel is not None and kernel.geographic))
-    if is_frame(sites):
-        points = points[problem.labels.positions(sites.index, "the sites").argsort()]
-    precision, _, remaining = regression(problem.C, chosen, 1e-12)
+    remedy = InputError(
+        "A map needs a covariance problem and two coordinates for each variable. Read them with sites=."
+    )
+    if not isinstance(problem, CovarianceProblem) or sites is None:
+        raise remedy
+    dataset = sites if isinstance(sites, Dataset) else None
+    if dataset is None:
+        places = Places.of(sites, problem.labels)
+    elif dataset.coordinates is not None:  # NaN for a site with no place, which is then not drawn
+        degrees = dataset.geographic or (dataset.kernel is not None and dataset.kernel.geographic)
+        places = Places(dataset.coordinates[:, :: -1 if degrees else 1], degrees)
+        places = places.arranged(problem.labels, dataset.labels)
+    else:
+        raise remedy
+    if places.xy.shape[1] != 2:
+        raise remedy
+    remaining, variances = remaining_variance(problem, result.indices), problem.source.diagonal
     proof = "proved best" if result.status == "optimal" else f"gap {result.gap:.3g}"
-    names = ("longitude", "latitude") if geographic else ("x", "y")
-    figure, axes = _axes(f"{len(chosen)} of {problem.n} sites ({proof})", *names)
-    x, y = points.T[::-1] if geographic else points.T
-    placed = is_placed(points)
+    figure, axes = _axes(f"{len(chosen)} of {problem.n} sites ({proof})", *places.headings)
+    (x, y), placed, geographic = places.xy.T, is_placed(places.xy), places.degrees
     if geographic and np.ptp(x[placed] % 360) < np.ptp(x[placed]) - 90:  # across the date line
         x = x % 360
-    gridded = isinstance(sites, Dataset) and sites.gridded and _is_lattice(x, y)
-    colours = {"cmap": "YlGnBu", "vmin": 0.0, "vmax": float(np.diagonal(problem.C).max())}
-    if kernel is not None and not gridded and np.allclose(np.diagonal(problem.C)[placed], kernel.sill + kernel.nugget):
+    gridded = dataset is not None and dataset.gridded and _is_lattice(x, y)
+    # Under a very long range, all that remains is a small part of the variance.
+    top = float(min(variances.max(), 2 * remaining.max() or np.inf))
+    shades = Normalize(0.0, top)
+    kernel = dataset and dataset.kernel
+    if kernel and len(chosen) and not gridded and np.allclose(variances[placed], kernel.sill + kernel.nugget):
         grid = _grid(x[placed], y[placed])
-        places = np.clip(grid[..., ::-1], (-90, -360), (90, 360)) if geographic else grid
-        cross = kernel.between(places.reshape(-1, 2), points[chosen])
-        surface = kernel.sill + kernel.nugget - (cross @ precision * cross).sum(axis=1)
-        axes.contourf(grid[..., 0], grid[..., 1], surface.reshape(grid.shape[:2]), levels=24, **colours)
+        surface = _surface(kernel, grid, places.xy[chosen], problem.source.block(chosen, chosen))
+        axes.contourf(grid[..., 0], grid[..., 1], surface, levels=24, cmap=_SHADES, norm=shades)
     size, edge = (30, 0.6) if problem.n <= 400 else (6, 0.3) if problem.n <= 3000 else (5, 0.0)
+    dots: Collection
     if gridded:
-        dots = axes.pcolormesh(*_cells(x, y, remaining), shading="nearest", **colours)
+        dots = axes.pcolormesh(*_cells(x, y, remaining), shading="nearest", cmap=_SHADES, norm=shades)
         axes.set_facecolor("#d9d9d9")  # masked cells
     else:
-        rims = np.where(remaining > np.diagonal(problem.C).max() / 2, "white", _GREY)  # to show on the surface
-        dots = axes.scatter(x, y, s=size, c=remaining, edgecolors=rims, linewidths=edge, **colours)
-    axes.scatter(x[chosen], y[chosen], s=170, c=_RED, marker="*", edgecolors="white", linewidths=0.7)
+        rims = np.where(remaining > top / 2, "white", _GREY).tolist() if edge else "none"  # to show on the surface
+        dots = axes.scatter(x, y, size, remaining, cmap=_SHADES, norm=shades, edgecolors=rims, linewidths=edge)
+    dots.set_rasterized(problem.n > 20_000)
+    keys, named = _mark(axes, result, x, y)
     axes.set_aspect(1 / max(np.cos(np.radians(y[placed].mean())), 0.1) if geographic else 1)
     axes.ticklabel_format(style="plain", useOffset=False)
     if geographic and x[placed].max() > 180:
@@ -121,13 +132,38 @@ def site_map(result: Result, sites: Any) -> Figure:
     elif np.abs(x[placed]).max() >= 1e4:
         axes.tick_params(axis="x", labelrotation=30)
     figure.colorbar(dots, label="variance that remains", shrink=0.8)
-    keys = [Line2D([], [], color=_RED, marker="*", markersize=10, linestyle="", label="chosen")]
     if not gridded:
         keys.append(Line2D([], [], color=_GREY, marker="o", fillstyle="none", linestyle="", label="not chosen"))
-    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
-    if len(named := chosen[placed[chosen]]) <= MOST_NAMES:
+    figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
+    if len(named := named[placed[named]]) <= MOST_NAMES:
         _name(figure, axes, [for_plot(problem.labels[i]) for i in named], np.column_stack([x, y])[named])
     return figure
+
+
+def _surface(kernel: Kernel, grid: Matrix, chosen: Matrix, block: Matrix) -> Matrix:
+    """The variance that remains at each point of a grid, given sites at `chosen` whose covariance is `block`."""
+    factor, independent = linalg.pivoted_factor(block)
+    points, sites = grid.reshape(-1, 2), chosen[independent]
+    if kernel.geographic:
+        points, sites = np.clip(points[:, ::-1], (-90, -360), (90, 360)), sites[:, ::-1]
+    explained = solve_triangular(factor[independent], kernel.between(sites, points), lower=True, overwrite_b=True)
+    surface: Matrix = kernel.sill + kernel.nugget - np.einsum("ij,ij->j", explained, explained)
+    return surface.reshape(grid.shape[:2])
+
+
+def _mark(axes: Axes, result: Result, x: Vector, y: Vector) -> tuple[list[Line2D], Indices]:
+    """Draw the chosen sites, or the changes from today's. Returns the legend's keys, and the sites to name."""
+    chosen, today = {*result.indices}, {*result.today}
+    kinds = [
+        ("kept", chosen & today, "^", "black", 6),
+        ("closed", today - chosen, "X", _RED, 9),
+        ("added" if today else "chosen", chosen - today, "*", _RED, 13),
+    ]
+    keys: list[Line2D] = []
+    for name, sites, marker, colour, size in kinds:
+        if at := sorted(sites):
+            keys += axes.plot(x[at], y[at], marker, color=colour, ms=size, mec="white", mew=0.7, label=name)
+    return keys, np.array(sorted(chosen ^ today), dtype=np.intp)
 
 
 def _name(figure: Figure, axes: Axes, names: list[str], places: Matrix) -> None:
@@ -184,6 +220,38 @@ def _grid(x: Matrix, y: Matrix) -> Matrix:
     return np.stack(np.meshgrid(*(np.linspace(v.min() - margin, v.max() + margin, 200) for v in (x, y))), axis=-1)
 
 
+def variogram(fit: FittedKernel) -> Figure:
+    """How much measurements differ against the distance between them, and the curve of the kernel fitted to them.
+
+    Parameters
+    ----------
+    fit : FittedKernel
+        From `fit_kernel`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`. A dot's area is its number of pairs.
+
+    Examples
+    --------
+    >>> x = np.arange(60.0)
+    >>> mm.plots.variogram(mm.fit_kernel(x, np.sin(x / 4) + np.cos(x * x) / 5, "gaussian")).axes[0].get_ylabel()
+    'semivariance'
+    """
+    if not isinstance(fit, FittedKernel):
+        raise InputError(f"variogram takes what fit_kernel returns, not a {type(fit).__name__}.")
+    figure, axes = _axes(f"The variogram of {fit.sites} sites", "distance" + " (km)" * fit.geographic, "semivariance")
+    distance, semivariance, pairs = map(np.array, fit.variogram)
+    axes.scatter(distance, semivariance, s=8 + 90 * pairs / pairs.max(), color=_BLUE, label="measured, by band")
+    along = np.linspace(0, 1.05 * distance.max(), 200)
+    axes.plot(along, fit.sill + fit.nugget - fit.at_distances(along[None].copy())[0], color=_RED, label=str(fit))
+    axes.set(xlim=(0, None), ylim=(0, None))
+    axes.legend(frameon=False, loc="lower right")
+    axes.grid(alpha=0.3)
+    return figure
+
+
 def entropy_curve(results: Sequence[Result]) -> Figure:
     """Entropy against the number chosen; the objective itself where it is not an entropy.
 
@@ -228,7 +296,7 @@ def entropy_curve(results: Sequence[Result]) -> Figure:
     return figure
 
 
-def bound_gaps(table: Any) -> Figure:
+def bound_gaps(table: Frame) -> Figure:
     """Each bound's gap to the best subset, against s; a line for each back end, scaling, mask and keyword.
 
     Parameters

@@ -17,7 +17,7 @@ from mespmodels.gate.containers import (
     readings,
 )
 from mespmodels.gate.labels import Labels, Names, square
-from mespmodels.gate.places import places
+from mespmodels.gate.places import Places, places
 
 __all__ = [
     "Data",
@@ -25,6 +25,7 @@ __all__ = [
     "Given",
     "Labels",
     "Names",
+    "Places",
     "Series",
     "as_pandas",
     "index_of",

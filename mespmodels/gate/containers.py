@@ -52,7 +52,7 @@ def _is(given: Data, library: str, *kinds: str) -> bool:
 
 def _foreign_frame(given: Data) -> Data:
     """A frame without an index, as polars and Arrow have, in narwhals' terms; None for anything else."""
-    if _is(given, "pandas", "DataFrame") or not hasattr(given, "columns"):
+    if _is(given, "pandas", "DataFrame") or not is_frame(given):
         return None
     import narwhals
 

@@ -1,11 +1,46 @@
 """Coordinates, with their columns read by name where they have names."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.gate.containers import Data, Given, numbers
-from mespmodels.gate.headings import by_heading
+from mespmodels.gate.headings import Axis, by_heading
+from mespmodels.gate.labels import Labels
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where some variables are, as a map takes it."""
+
+    xy: Matrix  # easting or longitude first; NaN where not known
+    degrees: bool = False
+    crs: str | None = None
+
+    @staticmethod
+    def of(given: Data, labels: Labels | None = None) -> "Places":
+        """From x and y, or from columns headed as latitude and longitude; matched to the labels, if any."""
+        found = numbers(given, "coordinates")
+        degrees = {"latitude", "longitude"} <= {*_axes(found)}
+        found = places(found, geographic=degrees)
+        xy = found.values if labels is None else labels.arranged(found, "the table of coordinates")
+        return Places(xy[:, ::-1] if degrees else xy, degrees)
+
+    def arranged(self, labels: Labels, own: Data) -> "Places":
+        """The places of these variables, which may be only some of the `own` labels. Renamed ones go by position."""
+        if own is None or labels.invented or {*own}.isdisjoint(labels):
+            return replace(self, xy=labels.arranged(Given(self.xy), "the table of coordinates"))
+        return replace(self, xy=self.xy[Labels.of(own, len(self.xy)).positions(list(labels), "the problem")])
+
+    @property
+    def headings(self) -> list[str]:
+        count = self.xy.shape[1]
+        return ["longitude", "latitude"] if self.degrees else [*"xyz", *(f"x{j + 1}" for j in range(3, count))][:count]
+
+
+def _axes(table: Given) -> list[Axis | None]:
+    return [clue.axis if (clue := by_heading(str(heading))) else None for heading in table.columns or ()]
 
 
 def places(given: Data, *, geographic: bool = False, name: str = "coordinates") -> Given:
@@ -14,11 +49,10 @@ def places(given: Data, *, geographic: bool = False, name: str = "coordinates") 
     if found.values.ndim not in (1, 2) or not found.values.size:
         raise InputError(f"{name} needs a row for each site, but its shape is {found.values.shape}.")
     found = found.holding(found.values.reshape(len(found.values), -1))
-    headings = found.columns or ()
-    axes = [clue.axis if (clue := by_heading(str(heading))) else None for heading in headings]
+    headings, axes = found.columns or (), _axes(found)
 
-    def pair(first: str, second: str) -> list[int]:
-        return [axes.index(first), axes.index(second)] if axes.count(first) == axes.count(second) == 1 else []  # type: ignore[arg-type]
+    def pair(first: Axis, second: Axis) -> list[int]:
+        return [axes.index(first), axes.index(second)] if axes.count(first) == axes.count(second) == 1 else []
 
     if geographic:
         order = pair("latitude", "longitude")

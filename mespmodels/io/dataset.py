@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+
 from mespmodels.formulations.core.arrays import Matrix, Vector
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.sources import DenseSource
+from mespmodels.gate import Places
 from mespmodels.io.source import Source
 from mespmodels.problems.covariance import Covariance
 from mespmodels.problems.sites import Kernel
@@ -154,6 +157,8 @@ class Dataset:
         The coordinates in that system, with easting or longitude first.
     columns : dict of str to array
         For a list of sites, its other columns of numbers.
+    readings : array or None
+        For observations, a row for each time and a column for each variable, with NaN for what is missing.
 
     Examples
     --------
@@ -176,6 +181,7 @@ class Dataset:
     crs: str | None = field(default=None, repr=False)
     xy: Matrix | None = field(default=None, repr=False)
     columns: Mapping[str, Vector] = field(default_factory=dict, repr=False)
+    readings: Matrix | None = field(default=None, repr=False)
 
     @property
     def n(self) -> int:
@@ -188,7 +194,17 @@ class Dataset:
         if self.kind == "design":
             raise InputError("A design has candidates, and no covariance. Pass its to_frame() to DOptimal.")
         found = self.data if isinstance(self.data, Covariance) else Covariance(DenseSource(self.data))
-        return replace(found, labels=self.labels)
+        return replace(found, labels=self.labels, places=self.places)
+
+    @property
+    def places(self) -> Places | None:
+        """The coordinates in the file's own reference system, as `Result.to_geo` takes them."""
+        if self.coordinates is None:
+            return None
+        plain = self.coordinates[:, ::-1] if self.geographic else self.coordinates
+        if self.xy is None:
+            return Places(plain, self.geographic, self.crs)
+        return Places(self.xy, self.geographic and np.allclose(self.xy, plain, atol=0.1, equal_nan=True), self.crs)
 
     @cached_property
     def values(self) -> Matrix:

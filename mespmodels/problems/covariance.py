@@ -19,7 +19,7 @@ from mespmodels.formulations.core.sources import (
     KernelSource,
 )
 from mespmodels.formulations.core.tolerances import EPS
-from mespmodels.gate import Data, Given, Labels
+from mespmodels.gate import Data, Given, Labels, Places
 from mespmodels.gate.grids import cells
 from mespmodels.problems import checks
 from mespmodels.problems.samples import FEWEST_ROWS, Sample
@@ -37,10 +37,12 @@ class Covariance:
 
     Attributes
     ----------
-    n : int
-        How many variables there are.
+    source : CovarianceSource
+        What gives the entries.
     labels : sequence or None
         Their names, if the data had any.
+    places : optional
+        Their coordinates and reference system, if known, for `Result.to_geo`.
 
     Examples
     --------
@@ -56,6 +58,7 @@ class Covariance:
     # A checkpoint can be tied to the last bit of the matrix, which a sample and its factor round differently.
     _sample: Sample | None = None
     _precision: float = EPS  # of the type that a matrix came in
+    places: Places | None = None
 
     def __post_init__(self) -> None:
         require_within_limit(self.n)
@@ -228,10 +231,12 @@ class Covariance:
         require_within_limit(len(given.values))
         if doubt := doubt_about_range(kernel, given.values):
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        return cls(kernel_source(kernel, given.values), given.rows)
+        places = Places(given.values[:, ::-1] if kernel.geographic else given.values, kernel.geographic)
+        return cls(kernel_source(kernel, given.values), given.rows, places=places)
 
     @property
     def n(self) -> int:
+        """How many variables there are."""
         return self.source.n
 
     def __len__(self) -> int:

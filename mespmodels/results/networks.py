@@ -11,8 +11,9 @@ from scipy.linalg import solve_triangular
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Vector
+from mespmodels.gate import Places
 from mespmodels.problems.base import CovarianceProblem
-from mespmodels.results.findings import Findings
+from mespmodels.results.findings import Findings, Table
 from mespmodels.text import counted, printable
 
 CAVEAT = "A proof is of the value, not of the remaining variance, which another subset may leave lower."
@@ -50,6 +51,10 @@ class Summary(NamedTuple):
 class NetworkFindings(Findings):
     problem: CovarianceProblem
 
+    @property
+    def places(self) -> Places | None:
+        return None if self.problem._covariance is None else self.problem._covariance.places
+
     @cached_property
     def remaining(self) -> Vector:
         return remaining_variance(self.problem, self.record.indices)
@@ -59,8 +64,14 @@ class NetworkFindings(Findings):
         return Summary.of(self.remaining, self.record.indices) if self.record.indices else Summary()
 
     @cached_property
+    def remaining_today(self) -> Vector:
+        return remaining_variance(self.problem, self.record.today)
+
+    @property
     def summary_today(self) -> Summary:
-        return Summary.of(remaining_variance(self.problem, self.record.today), self.record.today)
+        if len(self.record.today) == self.problem.n:
+            return Summary()
+        return Summary.of(self.remaining_today, self.record.today)
 
     def _only_in(self, first: Sequence[int], second: Sequence[int]) -> tuple[Hashable, ...]:
         return tuple(self.problem.labels[i] for i in sorted({*first} - {*second})) if second else ()
@@ -74,21 +85,39 @@ class NetworkFindings(Findings):
         return self._only_in(self.record.today, self.record.indices)
 
     @property
-    def only_adds(self) -> bool:
-        return bool(self.record.today) and not self.closed
+    def news(self) -> str:
+        """What a reader wants listed: the few that are "added" or "closed", where that is all that changes."""
+        if self.record.today and bool(self.added) != bool(self.closed):
+            return "added" if self.added else "closed"
+        return "chosen"
 
-    @property
-    def only_closes(self) -> bool:
-        return len(self.record.today) == self.problem.n
+    def table(self) -> Table:
+        header, *rows = super().table()
+        if (places := self.places) is None:
+            return [header, *rows]
+        xy = places.xy[list(self.record.indices)].tolist()
+        return [(*header, *places.headings), *((*row, *point) for row, point in zip(rows, xy, strict=True))]
+
+    def changes(self) -> list[list[str]]:
+        if self.news == "chosen":
+            return []
+        changed, places = sorted({*self.record.indices} ^ {*self.record.today}), self.places
+        last = "variance today" if self.added else "remaining variance"
+        figures = self.remaining_today if self.added else self.remaining
+        rows = [["add" if self.added else "close", "index", *(places.headings if places else ()), last]]
+        for i in changed:
+            point = [f"{each:.8g}" for each in places.xy[i]] if places else []
+            rows.append([printable(self.problem.labels[i]), str(i), *point, f"{figures[i]:.4g}"])
+        return rows
 
     def figures(self) -> list[tuple[str, str]]:
         figures, today = super().figures(), self.record.today
         if not math.isnan(self.summary.mean):
             others = self.problem.n - len(self.record.indices)
             figures.append(("remaining", f"{self.summary} (variance of the {others:,} not chosen)"))
-        if today and not self.only_closes:
+        if today and not math.isnan(self.summary_today.mean):
             figures.append(("today", f"{self.summary_today} (with {counted(len(today), 'site')})"))
-        changes = {"add": self.added, "close": self.closed}
+        changes = {"add": self.added, "close": self.closed} if self.news == "chosen" else {}
         return figures + [(name, ", ".join(map(printable, sites))) for name, sites in changes.items() if sites]
 
     def fields(self) -> dict[str, object]:

@@ -101,8 +101,8 @@ class Sweep(tuple[Result, ...]):
     def __str__(self) -> str:
         networks = self._networks()
         heading = f" {'mean':>9} {'worst':>9}" * bool(networks)
-        news = "added" if networks and all(network.only_adds for network in networks) else "chosen"
-        news = "closed" if networks and all(network.only_closes for network in networks) else news
+        kinds = {network.news for network in networks if network.added or network.closed}
+        news = kinds.pop() if len(kinds) == 1 else "chosen"
         lines = [f"{'s':>4}  {'status':11} {'value':>12} {'gain':>9} {'gap':>9}{heading}  {news}"]
         for i, (result, gain) in enumerate(zip(self, self._gains(), strict=True)):
             figures = [_cell(gain, ".4f"), f"{result.gap:9.4f}"]

@@ -39,6 +39,7 @@ def from_readings(values: Matrix, names: list[str] | None, options: Options, rem
     if np.isinf(values).any():
         raise InputError("Some readings are infinite. Mend them, or give --na=inf.")
     titles = names or [f"column {j + 1}" for j in range(n)]
+    readings = values
     if not present.all():
         values, titles = values[:, present], [title for title, there in zip(titles, present, strict=True) if there]
     _warn_of_oddities(values, titles, remarks)
@@ -49,7 +50,7 @@ def from_readings(values: Matrix, names: list[str] | None, options: Options, rem
             f"With no readings, and so never chosen: {listed(names[j] if names else j for j in blank)}."
         )
     summary = f"{counted(len(values), 'observation')} of {counted(n, 'variable')}"
-    return Dataset("observations", C, names, summary, blank=blank)
+    return Dataset("observations", C, names, summary, blank=blank, readings=readings)
 
 
 def _warn_of_oddities(values: Matrix, titles: list[str], remarks: Remarks) -> None:
