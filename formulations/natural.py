@@ -35,14 +35,15 @@ class Natural(Formulation):
             return Tangent.outside(len(x))
 
         def curvature(chosen: Indices) -> Matrix:
-            whitened = self.design.points[chosen] @ R.T
+            whitened = self.design.rows(chosen) @ R.T
             return (whitened @ whitened.T) ** 2
 
         return Tangent(-2 * float(np.log(np.abs(np.diagonal(R))).sum()), self.design.majorant_from(R), curvature)
 
     def dual(self, point: Point) -> dict[str, object]:
         R = self.design.whitener(point.x)
+        R = R if self.design.basis is None else R @ self.design.basis.T
         return {"Theta": R.T @ R}
 
     def cone_orders(self) -> list[int]:
-        return [2 * self.design.points.shape[1]]
+        return [2 * self.design.dimension]

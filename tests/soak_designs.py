@@ -91,7 +91,7 @@ def ranking(problem):
     choices = choices[feasible & (x @ problem.A.T.toarray() <= problem.b + 1e-9).all(axis=1)]
     if isinstance(problem, mm.MESP):
         return -np.sort(-np.linalg.slogdet(problem.C[choices[:, :, None], choices[:, None]])[1])
-    known = problem.instance.prior_rows
+    known = problem.model.known_rows
     Q, R = np.linalg.qr(np.vstack([problem.design, known]))
     rows = np.concatenate([Q[choices], np.broadcast_to(Q[problem.n :], (len(choices), *known.shape))], axis=1)
     singular = np.linalg.svd(rows, compute_uv=False)

@@ -223,7 +223,7 @@ def test_formulas_that_would_be_misread_are_refused(formula, complaint, capsys):
     assert not capsys.readouterr().out
 
 
-# The columns of R 4.2's model.matrix, with the levels of soil as L and S.
+# The columns of R's model.matrix, with the levels of soil as L and S.
 @pytest.mark.parametrize(
     ("formula", "in_r"),
     [

@@ -46,6 +46,11 @@ def zero_pivot(order: int) -> float:
     return 4 * EPS * max(order, 16)
 
 
+def zero_length(columns: int, precision: float = EPS) -> float:
+    """The share of its own length below which a column of a design counts as determined by the others."""
+    return max(16 * zero_pivot(columns), 4 * precision)
+
+
 def padding(n: int, s: int) -> float:
     """The share added to each variance so that the backward error of s eliminations cannot lower a bound."""
     return EPS * n * (s + 2)

@@ -7,34 +7,44 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mespmodels.formulations.core import linalg, tolerances
+from mespmodels.formulations.core import exact, linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.counts import Counts
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import TINY, Entropy
 
 # Keeps heuristics going while a partial design is still singular.
 _RIDGE = 1e-9
+MOST_RUN_ENTRIES = 200_000_000
+
+
+def gram_pivots(rows: Matrix) -> tuple[Vector, Vector]:
+    """The share of its length that each column has apart from others, largest first; and the lengths."""
+    lengths = np.linalg.norm(rows, axis=0)
+    if len(rows) < rows.shape[1] or not lengths.all():
+        return np.zeros(len(lengths)), lengths
+    longest_first = np.argsort(-np.abs(rows / lengths).max(axis=1))
+    return np.abs(np.diagonal(qr((rows / lengths)[longest_first], mode="r", pivoting=True)[0])), lengths
 
 
 def gram_logdet(rows: Matrix) -> float:
     """ldet(rows' rows), without forming the product; -inf where the columns are dependent."""
-    lengths = np.linalg.norm(rows, axis=0)
-    if len(rows) < rows.shape[1] or not lengths.all():
+    pivots, lengths = gram_pivots(rows)
+    if pivots[-1] <= tolerances.zero_length(len(pivots)):
         return -np.inf
-    longest_first = np.argsort(-np.abs(rows / lengths).max(axis=1))
-    pivots = np.abs(np.diagonal(qr((rows / lengths)[longest_first], mode="r", pivoting=True)[0]))
-    if pivots[-1] <= 16 * tolerances.zero_pivot(rows.shape[1]):
-        return -np.inf
+    if pivots[-1] < tolerances.DOUBTFUL_PIVOT**1.5:
+        pivots, lengths = gram_pivots(exact.product(rows, exact.orthogonaliser(rows)))
     return 2 * float(np.log(pivots).sum() + np.log(lengths).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Design(Instance):
-    points: Matrix  # A, a candidate in each row
+    candidates: Matrix  # a row for each
     prior_rows: Matrix  # any matrix whose Gram matrix is B
-    replicates: Counts | None = None  # with these, `points` and the region have an entry for each possible run
+    replicates: Counts | None = None  # with these, the region has a variable for each possible run
+    basis: Matrix | None = None  # the rows are the user's times this, which has determinant 1
 
     kind = "DOptimal"
     default_bounds = ("natural",)
@@ -44,13 +54,21 @@ class Design(Instance):
         return self.replicates or Counts.once(self.n)
 
     @cached_property
-    def candidates(self) -> Matrix:
-        """Each candidate's row, once."""
-        return self.points if self.replicates is None else self.points[self.replicates.starts]
+    def points(self) -> Matrix:
+        """A, with a row for each variable. The search on counts does without it."""
+        if self.replicates is not None and self.n * self.dimension > MOST_RUN_ENTRIES:
+            raise InputError(
+                f"This needs a row for each of {self.n:,} possible runs, which are too many to hold. "
+                "Give replicates a lower limit, or leave the bound and the back end at their defaults."
+            )
+        return self.candidates if self.replicates is None else self.candidates[self.replicates.owners]
 
     @property
     def dimension(self) -> int:
-        return int(self.points.shape[1])
+        return int(self.candidates.shape[1])
+
+    def rows(self, variables: Indices) -> Matrix:
+        return self.candidates[self.counts.owners[variables]]
 
     def canonical(self, subset: Indices) -> Indices:
         """The one subset that stands for all those with the same counts."""
@@ -59,7 +77,7 @@ class Design(Instance):
         return self.counts.variables(self.counts.owners[subset])
 
     def information_rows(self, subset: Indices) -> Matrix:
-        return np.vstack([self.prior_rows, self.points[subset]])
+        return np.vstack([self.prior_rows, self.rows(subset)])
 
     def value(self, subset: Indices) -> float:
         return gram_logdet(self.information_rows(subset))
@@ -67,23 +85,26 @@ class Design(Instance):
     def restrict(self, state: State) -> tuple["Design", Indices]:
         free = np.flatnonzero(state == FREE)
         known = self.information_rows(np.flatnonzero(state == IN))
-        return Design(self.region.restrict(state, free), self.points[free], known), free
+        kept, most = np.unique(self.counts.owners[free], return_counts=True)
+        counts = Counts(most) if len(kept) < len(free) else None
+        return Design(self.region.restrict(state, free), self.candidates[kept], known, counts, self.basis), free
 
     def majorant_from(self, R: Matrix) -> Majorant:
         """The majorant that any nonsingular triangular R gives, since ldet M <= tr M - m."""
         m = len(R)
-        scores = ((self.points @ R.T) ** 2).sum(axis=1)
+        scores = ((self.candidates @ R.T) ** 2).sum(axis=1)
         known = float(((self.prior_rows @ R.T) ** 2).sum())
         lengths = np.linalg.norm(R, axis=0)
         allowance = tolerances.roundoff(m, 2.0)
-        scores += allowance * np.sqrt(scores) * (np.abs(self.points) @ lengths)
+        scores += allowance * np.sqrt(scores) * (np.abs(self.candidates) @ lengths)
         known += allowance * float(np.sqrt(known) * np.linalg.norm(np.abs(self.prior_rows) @ lengths))
-        return Majorant(known - m - 2 * float(np.log(np.abs(np.diagonal(R))).sum()), scores)
+        return Majorant(known - m - 2 * float(np.log(np.abs(np.diagonal(R))).sum()), scores[self.counts.owners])
 
     def whitener(self, x: Vector) -> Matrix:
         """The inverse factor of B + A'Diag(x)A."""
-        support = np.flatnonzero(x > 0)
-        rows = np.vstack([self.prior_rows, self.points[support] * np.sqrt(x[support, None])])
+        weights = np.bincount(self.counts.owners, np.maximum(x, 0))
+        support = np.flatnonzero(weights > 0)
+        rows = np.vstack([self.prior_rows, self.candidates[support] * np.sqrt(weights[support, None])])
         if len(rows) < rows.shape[1]:
             raise np.linalg.LinAlgError("the design is singular")
         return linalg.whitener(rows.T)
@@ -116,25 +137,29 @@ class Design(Instance):
         return gains if self.replicates is None else gains[:, self.counts.owners]
 
     def contributions(self, subset: Indices) -> Vector:
-        total = self.value(subset)
-        _, firsts, same = np.unique(self.counts.owners[subset], return_index=True, return_inverse=True)
-        return np.array([total - self.value(np.delete(subset, i)) for i in firsts])[same]
+        """From the leverages, but for runs that the others can hardly do without."""
+        total, rows = self.value(subset), self.information_rows(subset)
+        spared = 1 - (np.linalg.qr(rows)[0][len(self.prior_rows) :] ** 2).sum(axis=1)
+        gains: Vector = -np.log(np.maximum(spared, TINY))
+        for i in np.flatnonzero(spared < tolerances.DOUBTFUL_PIVOT):
+            gains[i] = total - self.value(np.delete(subset, i))
+        return gains
 
     def all_singular(self, state: State) -> bool:
         known = self.information_rows(np.flatnonzero(state == IN))
         lengths = np.linalg.norm(known, axis=0)
         rank = np.linalg.matrix_rank(known / np.where(lengths > 0, lengths, 1)) if len(known) else 0
-        too_few = rank + self.s - np.count_nonzero(state == IN) < self.points.shape[1]
-        return bool(too_few) or self.value(np.flatnonzero(state != OUT)) == -np.inf
+        too_few = rank + self.s - np.count_nonzero(state == IN) < self.dimension
+        live = self.candidates[self.counts.of(np.flatnonzero(state != OUT)) > 0]
+        return bool(too_few) or gram_logdet(np.vstack([self.prior_rows, live])) == -np.inf
 
-    def as_entropy(self, padded: bool = True) -> tuple[Entropy, bool]:
-        """The equivalent MESP, and whether it chooses the candidates to leave out.
+    def as_entropy(self, padded: bool = True, flipped: bool = False) -> tuple[Entropy, bool]:
+        """The equivalent MESP, and whether it chooses the candidates to leave out, as it does if `flipped`.
 
         With `padded`, its values are never below this instance's, whatever the rounding.
         """
-        m = self.points.shape[1]
-        prior_value = gram_logdet(self.prior_rows)
-        if prior_value > -np.inf:
+        m = self.dimension
+        if not flipped and (prior_value := gram_logdet(self.prior_rows)) > -np.inf:
             R = linalg.triangular_factor(self.prior_rows)
             whitened = solve_triangular(R, self.points.T, trans="T").T
             C = np.eye(self.n) + whitened @ whitened.T

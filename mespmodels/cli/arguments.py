@@ -9,6 +9,16 @@ from mespmodels.text import printable
 
 
 class _Parser(ArgumentParser):
+    takes_file = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        """argparse misreads an optional FILE before a CERTIFICATE, so --factor stands in for it here."""
+        stands_in = self.takes_file and any(word.partition("=")[0] == "--factor" for word in args)
+        flags, rest = super().parse_known_args(["", *args] if stands_in else args, namespace)
+        if stands_in and rest and not rest[0].startswith("-"):
+            self.error(f"--factor takes the place of FILE, so {rest[0]} is one too many")
+        return flags, rest
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"Error: {printable(message)}. See '{self.prog} --help'.\n")
 
@@ -109,6 +119,7 @@ def _add_problem(command: ArgumentParser) -> None:
     add("--graph", metavar="FILE", help="clustering: an edge list or an adjacency matrix")
     add = command.add_argument_group("D-optimal design; each of these makes FILE a table of candidates").add_argument
     add("--formula", metavar="TERMS", help='the model, such as "a + b + a:b + I(a**2)"; @FILE reads it from a file')
+    add("--factor", action="append", metavar="NAME=A,B", help="in place of FILE: all combinations of factors' levels")
     add(
         "--replicates",
         type=int,
@@ -157,6 +168,7 @@ def _add_solve(command: ArgumentParser) -> None:
     add("--trace", metavar="FILE", help="save a row for each node of the search, as CSV")
     add("--checkpoint", metavar="FILE", help="save the search here, and resume from it")
     add("--checkpoint-every", type=float, metavar="SECONDS", help="default 60")
+    add("--shuffle", type=int, metavar="SEED", help="list a design's runs one by one, in a random order")
     add("--certificate", metavar="FILE", help="write a proof for 'mesp verify'")
     _add_spreading(command)
     add("--plot-kind", choices=["map", "history"], help="default: a map for sites, otherwise the search's history")
@@ -197,6 +209,7 @@ def parser() -> ArgumentParser:
         )
         _add_output(made)
         if usage:
+            made.takes_file = True
             _add_reading(made)
             _add_problem(made)
         return made
@@ -204,8 +217,11 @@ def parser() -> ArgumentParser:
     _add_solve(command("solve", "FILE -s S ", "find the best subset and prove it"))
     _add_bound(command("bound", "FILE -s S ", "compute a certified upper bound"))
     _add_compare(command("compare", "FILE -s FIRST:LAST[:STEP] ", "tabulate bounds over back ends and sizes"))
-    evaluate = command("evaluate", "FILE --subset A,B,C ", "score a subset of your own")
-    evaluate.add_argument("--subset", **_LIST, required=True, metavar="A,B,C", help="labels or indices")
+    evaluate = command("evaluate", "FILE --subset A,B,C ", "score a subset or a run sheet of your own")
+    scored = evaluate.add_mutually_exclusive_group(required=True)
+    scored.add_argument("--subset", **_LIST, metavar="A,B,C", help="labels or indices")
+    scored.add_argument("--runs", metavar="FILE", help="a run sheet, to compare with the best design of its size")
+    evaluate.add_argument("--time-limit", type=float, metavar="S", help="for that design; default 10")
     verify = command("verify", "FILE CERTIFICATE ", "check a proof against the data")
     verify.add_argument("certificate", metavar="CERTIFICATE")
     verify.add_argument("-s", type=int, help="default: the certificate's")

@@ -2,21 +2,25 @@
 
 import re
 from argparse import Namespace
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mespmodels import io
+from mespmodels.cli.arguments import names
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Data, Frame, Labels
 from mespmodels.io.kinds.designs import is_bookkeeping
 from mespmodels.io.source import file_and_part
+from mespmodels.planning.factorial import factorial
 from mespmodels.problems.base import Options
 from mespmodels.problems.doptimal import DOptimal
-from mespmodels.problems.labels import Frame, Labels
-from mespmodels.problems.runs import count_column, is_bare_sheet
+from mespmodels.problems.experiments.runs import count_column, is_bare_sheet
 from mespmodels.text import for_spreadsheet, listed
+
+_MAKE_A_DESIGN = ("prior", "formula", "factor", "replicates", "done", "runs", "shuffle")
+_FOR_OTHER_FILES = ("kind", "encoding", "decimal", "na", "repair", "unplaced")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,25 +32,53 @@ class Factors(io.Dataset):
 
 def design_flags(flags: Namespace) -> list[str]:
     """The flags given that make FILE a design."""
-    return [f"--{name}" for name in ("prior", "formula", "replicates", "done") if getattr(flags, name) is not None]
+    return [f"--{name}" for name in _MAKE_A_DESIGN if vars(flags).get(name) is not None]
 
 
-def read_factors(path: str, options: dict[str, Any]) -> Factors:
-    frame = io.read_design(path, **options)
+def read_factors(flags: Namespace, options: dict[str, Data]) -> Factors:
+    frame = _factorial(flags, options) if flags.factor else io.read_design(flags.file, **options)
     labels = None if Labels.of(frame.index, len(frame)).positional else frame.index.tolist()
     return Factors("design", np.zeros((len(frame), 0)), labels, "", frame=frame)
 
 
+def _factorial(flags: Namespace, options: dict[str, Data]) -> Frame:
+    if flags.formula is None:
+        raise InputError('--factor needs a model. Give --formula, such as "." for main effects or "quad(.)".')
+    for option in fields(io.Options):
+        if option.name not in _FOR_OTHER_FILES and options[option.name] not in (option.default, None, []):
+            raise InputError(f"--{option.name.replace('_', '-')} is for reading FILE, and --factor takes its place.")
+    levels: dict[str, list[str] | list[float]] = {}
+    for written in flags.factor:
+        name, _, values = (part.strip() for part in written.partition("="))
+        if not (name and names(values)):
+            raise InputError(f"--factor takes a name and its levels, as in temp=20,40,60, not {written!r}.")
+        if name in levels:
+            raise InputError(f"--factor {name} is given twice. List all its levels in one.")
+        levels[name] = _levels(names(values))
+    return factorial(**levels)
+
+
+def _levels(written: list[str]) -> list[str] | list[float]:
+    try:
+        numbers = [float(level) for level in written]
+    except ValueError:
+        return written
+    return [int(level) for level in numbers] if all(x % 1 == 0 and abs(x) < 1e15 for x in numbers) else numbers
+
+
 def build_design(flags: Namespace, dataset: io.Dataset, s: int, options: Options) -> DOptimal:
     prior, replicates = _prior(flags), False if flags.replicates is None else flags.replicates
-    frame = dataset.frame if isinstance(dataset, Factors) else dataset.to_frame()
-    done = None if flags.done is None else _done(flags, dataset, frame)
+    frame, done = _candidates(dataset), None if flags.done is None else read_runs(flags.done, flags, dataset)
     if isinstance(dataset, Factors):
         formula = _formula(flags.formula)
-        if re.search(r"(?<![\w.])\.(?![\w.])", formula) and not flags.columns:
+        if re.search(r"(?<![\w.])\.(?![\w.])", formula) and not (flags.columns or flags.factor):
             _refuse_identifiers(frame.drop(columns=flags.keep, errors="ignore"))
         return DOptimal.from_formula(formula, frame, s, prior, replicates=replicates, done=done, **options)
     return DOptimal(frame, s, prior, replicates=replicates, done=done, **options)
+
+
+def _candidates(dataset: io.Dataset) -> Frame:
+    return dataset.frame if isinstance(dataset, Factors) else dataset.to_frame()
 
 
 def _refuse_identifiers(frame: Frame) -> None:
@@ -69,7 +101,7 @@ def _formula(written: str) -> str:
     return " ".join(line for line in lines if not line.lstrip().startswith("#"))
 
 
-def _prior(flags: Namespace) -> Any:
+def _prior(flags: Namespace) -> Data:
     if not flags.prior:
         return None
     path, sheet = file_and_part(flags.prior)
@@ -79,10 +111,10 @@ def _prior(flags: Namespace) -> Any:
     return prior.values if prior.labels is None else prior.to_frame()
 
 
-def _done(flags: Namespace, dataset: io.Dataset, candidates: Frame) -> Any:
-    """A table like FILE, or a run sheet that was saved for it."""
-    path, sheet = file_and_part(flags.done)
-    options: dict[str, Any] = {name: getattr(flags, name) for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
+def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
+    """A table like FILE, or a run sheet that was saved for it. Rows without names are numbered from 1."""
+    (path, sheet), candidates = file_and_part(written), _candidates(dataset)
+    options = {name: vars(flags)[name] for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
     levels = candidates.select_dtypes(exclude="number").columns.tolist()
     try:
         runs = io.read_design(path, **options)
@@ -92,8 +124,10 @@ def _done(flags: Namespace, dataset: io.Dataset, candidates: Frame) -> Any:
         runs = io.read_design(path, keep=levels, **options)  # among few runs, one word looks like a slip
     if {"count", "contribution"} & set(runs.columns) and is_bare_sheet(runs.assign(label=0), candidates.columns):
         runs = io.read_design(path, label="label", quiet=True, **options)
-        names = Labels.of(dataset.labels, len(candidates)).from_text(map(_unescaped, runs.index))
-        return runs.assign(label=names)
+        named = Labels.of(dataset.labels, len(candidates)).from_text(map(_unescaped, runs.index))
+        return runs.assign(label=named).set_axis(range(1, len(runs) + 1))
+    if Labels(runs.index).positional:
+        runs.index += 1
     if isinstance(dataset, Factors):
         runs = runs.map(_unescaped).rename(columns=_unescaped)
         numbered = runs.select_dtypes("number").columns.intersection(levels)
@@ -106,6 +140,6 @@ def _done(flags: Namespace, dataset: io.Dataset, candidates: Frame) -> Any:
     return runs[[name for name in runs.columns if name in (*candidates.columns, count_column(candidates.columns))]]
 
 
-def _unescaped(cell: Any) -> Any:
+def _unescaped(cell: object) -> object:
     """Without the apostrophe that a saved run sheet puts before text that looks like a spreadsheet's formula."""
     return cell[1:] if isinstance(cell, str) and cell and for_spreadsheet(cell[1:]) == cell else cell

@@ -35,8 +35,8 @@ def reader_options(flags: Namespace) -> dict[str, Any]:
 
 
 def read_dataset(flags: Namespace) -> io.Dataset:
-    if flags.formula is not None:
-        return read_factors(flags.file, reader_options(flags))
+    if flags.formula is not None or flags.factor:
+        return read_factors(flags, reader_options(flags))
     return io.read(flags.file, **reader_options(flags))
 
 

@@ -11,6 +11,7 @@ import mespmodels as mm
 from mespmodels import datasets
 from mespmodels.cli import problem as stating
 from mespmodels.cli.answers import INTERRUPTED, NO_ANSWER, Answer, executor_for, picture, say
+from mespmodels.cli.run_sheets import evaluate_runs
 from mespmodels.files import FileName
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.problems.doptimal import DOptimal
@@ -42,6 +43,8 @@ def solve(flags: Namespace) -> Answer:
     }
     if flags.trace and several:
         raise InputError("--trace is for one size. Solve the sizes one at a time to get their trees.")
+    if flags.shuffle is not None and (several or flags.shuffle < 0):
+        raise InputError("--shuffle is for one size, and takes a seed of at least 0.")
     if flags.start:
         options["start"] = problem.labels.from_text(flags.start)
         problem.labels.positions(options["start"], "--start", repeats=problem.replicated)
@@ -52,6 +55,7 @@ def solve(flags: Namespace) -> Answer:
             files = {flags.plot: picture("entropy_curve", results), flags.csv: results.to_csv}
             return Answer(str(results), [result.to_dict() for result in results], status, files)
         result = mm.solve(problem, executor=executor, trace=bool(flags.trace), **options)
+    result = result if flags.shuffle is None else result.shuffled(flags.shuffle)
     mapped = flags.plot_kind != "history" and mappable
     drawing = picture("site_map", result, dataset) if mapped else picture("search_history", result)
     files = {flags.plot: drawing, flags.csv: result.to_csv, flags.trace: partial(_save_tree, result.trace or {})}
@@ -65,6 +69,10 @@ def _save_tree(columns: dict[str, list[object]], path: FileName) -> None:
 
 
 def evaluate(flags: Namespace) -> Answer:
+    if flags.runs is not None:
+        return evaluate_runs(flags)
+    if flags.time_limit is not None:
+        raise InputError("--time-limit is for the design that --runs is compared with. Leave it out.")
     problem = stating.build(flags, stating.read_dataset(flags), len(flags.subset))
     subset = problem.labels.from_text(flags.subset)
     value, feasible = problem.evaluate(subset), problem.is_feasible(subset)

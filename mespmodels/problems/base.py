@@ -271,6 +271,21 @@ class Problem(ABC):
         """
         return None
 
+    def doubt(self, positions: Indices) -> float:
+        """How far a subset's value may be from that of the user's own numbers, if they were rounded on the way.
+
+        Parameters
+        ----------
+        positions : array of int
+            Indices of the problem's candidates.
+
+        Returns
+        -------
+        float
+            A first-order estimate. It is 0 unless this is a design; see docs/numerics.md.
+        """
+        return 0.0
+
     def fingerprint(self) -> str:
         """The SHA-256 of the data, size and constraints, in hexadecimal. It ties a checkpoint to its problem."""
         return self._digest(self._defining_arrays())

@@ -2,36 +2,31 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mespmodels import gate
-from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Indices, Matrix
 from mespmodels.formulations.core.counts import Counts
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
-from mespmodels.formulations.core.tolerances import FAINTEST_PRIOR
-from mespmodels.formulations.instances.design import Design, gram_logdet
-from mespmodels.problems import checks
-from mespmodels.problems.aliasing import aliased_terms
-from mespmodels.problems.approximate import approximate_optimum
+from mespmodels.formulations.instances.design import Design
+from mespmodels.gate import Data, Frame, Labels, Names
 from mespmodels.problems.base import Options, Problem
-from mespmodels.problems.constraints import Constraint
-from mespmodels.problems.labels import Frame, Labels, is_frame, unframed_square
-from mespmodels.problems.runs import (
-    Replicates,
-    checked_done,
-    checked_replicates,
-    is_bare_sheet,
-    moderate,
-    one_run_a_row,
-)
+from mespmodels.problems.constraints import rules_in
+from mespmodels.problems.experiments import runs
+from mespmodels.problems.experiments.approximate import approximate_optimum
+from mespmodels.problems.experiments.model import LinearModel
+from mespmodels.problems.experiments.runs import Replicates
 from mespmodels.text import counted, listed, printable
 
-MOST_RUN_ENTRIES = 200_000_000  # possible runs times parameters
+if TYPE_CHECKING:
+    from mespmodels.problems.experiments.formula import Formula
+
+MOST_POSSIBLE_RUNS = 50_000_000
 
 
 class DOptimal(Problem):
@@ -76,40 +71,39 @@ class DOptimal(Problem):
     replicates: Indices  # the most runs of each candidate
     terms: tuple[str, ...]
     factors: Frame | None  # the candidates as `from_formula` was given them
-    _prior_rows: Matrix
+    _precision: float
+    _parameters: Labels
+    _formula: "Formula | None" = None
     objective_name = "log-determinant of the information"
 
     def __init__(
         self,
-        design: Any,
+        design: Data,
         s: int,
-        prior: Any = None,
+        prior: Data = None,
         *,
         replicates: Replicates = False,
-        done: Any = None,
+        done: Data = None,
         **options: Unpack[Options],
     ) -> None:
-        if is_frame(design) and (text := [name for name, column in design.items() if _holds_text(column)]):
-            raise InputError(
-                f"design must hold numbers, but has text in {listed(map(repr, text))}. "
-                "For categorical factors, use DOptimal.from_formula."
-            )
-        points = moderate(checks.real_array(design, "design"), "design")
-        given = options.get("labels")
-        labels = Labels.of(design.index if given is None and is_frame(design) else given, len(points))
-        m = points.shape[1]
-        names = list(design.columns) if is_frame(design) else None
-        terms = tuple(map(printable, names)) if names else tuple(f"column {j}" for j in range(m))
-        self._set(design=points, prior=None, terms=terms, factors=None, _prior_rows=np.zeros((0, m)))
-        if prior is not None:
-            matrix = _checked_prior(prior, Labels.of(names, m))
-            self._set(prior=matrix, _prior_rows=np.ascontiguousarray(linalg.refined_factor(matrix).T))
-        self._set(done=checked_done(done, points, labels, names), replicates=checked_replicates(replicates, labels))
+        given = gate.numbers(design, "design")
+        points = runs.moderate(given.values, "design")
+        labels = Labels.of(options.get("labels"), len(points), given.rows)
+        parameters = Labels(given.columns or range(points.shape[1]))
+        parameters.invented = given.columns is None
+        self._set(
+            design=points,
+            prior=None if prior is None else runs.checked_prior(prior, parameters),
+            done=runs.model_rows(done, points, labels, parameters, "done"),
+            replicates=runs.checked_replicates(replicates, labels),
+            terms=tuple(f"column {name}" if parameters.invented else printable(name) for name in parameters),
+            factors=None,
+            _parameters=parameters,
+            _precision=given.precision,
+        )
         self._set(replicated=bool((self.replicates != 1).any()))
-        rules = options.get("constraints")
-        for rule in rules if isinstance(rules, list | tuple) else [rules]:
-            if self.replicated and isinstance(rule, Constraint) and not rule.counts_runs:
-                raise InputError("Replicates are at distance 0 from each other. Drop replicates, or min_distance.")
+        if self.replicated and not all(rule.counts_runs for rule in rules_in(options.get("constraints"))):
+            raise InputError("Replicates are at distance 0 from each other. Drop replicates, or min_distance.")
         self._state(labels, s, options)
 
     @classmethod
@@ -118,11 +112,11 @@ class DOptimal(Problem):
         formula: str,
         frame: Frame,
         s: int,
-        prior: Any = None,
+        prior: Data = None,
         *,
         replicates: Replicates = False,
-        done: Any = None,
-        functions: Mapping[str, Callable[..., Any]] | None = None,
+        done: Data = None,
+        functions: Mapping[str, Callable[..., ArrayLike]] | None = None,
         **options: Unpack[Options],
     ) -> Self:
         """The design problem for a table of factors and a model formula.
@@ -163,25 +157,22 @@ class DOptimal(Problem):
         >>> mm.solve(problem).counts
         {0: 2, 2: 2, 3: 2, 5: 2}
         """
-        from mespmodels.problems.formula import Formula
+        from mespmodels.problems.experiments.formula import Formula
 
-        runs = one_run_a_row(done, frame.columns) if is_frame(done) and not is_bare_sheet(done, frame.columns) else None
-        model = Formula(formula, frame, functions or {}, runs)
-        if prior is not None and len(gate.square(prior, "the prior").values) > model.matrix.shape[1]:
-            model = Formula(formula, frame, functions or {}, runs, every_category=True)
-        rows = done if runs is None else model.rows_for(runs)
-        problem = cls(model.matrix, s, prior, replicates=replicates, done=rows, **options)
-        problem._set(factors=frame.copy())
+        frame, made = gate.as_pandas(frame), gate.as_pandas(done)
+        made = runs.settings_in(made, frame.columns, "done") if gate.is_frame(frame) else None
+        formulated = Formula(formula, frame, functions or {}, made)
+        if prior is not None and len(gate.square(prior, "the prior").values) > formulated.matrix.shape[1]:
+            formulated = Formula(formula, frame, functions or {}, made, every_category=True)
+        rows = done if made is None else formulated.rows_for(made, "done")
+        problem = cls(formulated.matrix, s, prior, replicates=replicates, done=rows, **options)
+        problem._set(factors=frame, _formula=formulated)
         return problem
 
     @cached_property
-    def _known_rows(self) -> Matrix:
-        return np.vstack([self._prior_rows, self.done])
-
-    @cached_property
-    def _known_rank(self) -> int:
-        """Never too low, since it limits the replicates that are searched."""
-        return min(self._known_rows.shape[1], len(self._prior_rows) + len(np.unique(self.done, axis=0)))
+    def model(self) -> LinearModel:
+        """The arithmetic on rows of the model matrix, for the library's own use."""
+        return LinearModel(self.terms, self.design, self._limits()[1] > 0, self.prior, self.done, self._precision)
 
     def _barred(self) -> tuple[int, ...]:
         return tuple(sorted({*self.exclude, *np.flatnonzero(self.replicates == 0).tolist()}))
@@ -199,36 +190,16 @@ class DOptimal(Problem):
             raise InputError(f"include names {names} more often than replicates allows. Raise it, or include fewer.")
         if most.sum() < self.s:
             raise InputError(f"replicates allows only {counted(most.sum(), 'run')}, but s is {self.s}. Lower s.")
-        m, known = self.design.shape[1], self._known_rank
-        others = " and the prior" * bool(len(self._prior_rows)) + " and the runs done" * bool(len(self.done))
-        if gram_logdet(rows := np.vstack([self._known_rows, self.design[most > 0]])) == -np.inf:
+        self.model.require_estimable(self.s)
+        if self.replicated and (possible := int(self._counts().most.sum())) > MOST_POSSIBLE_RUNS:
             raise InputError(
-                f"No design is nonsingular: the candidates{others} together have rank below the {m} parameters: "
-                f"{aliased_terms(rows, self.terms)}. Drop those terms, or add candidates or a prior."
+                f"There are {possible:,} possible runs, too many to search. Give replicates a lower limit."
             )
-        if len(self.done) and self.s < m:
-            lengths = np.linalg.norm(self._known_rows, axis=0)
-            known = int(np.linalg.matrix_rank(self._known_rows / np.where(lengths > 0, lengths, 1)))
-        if self.s + known < m:
-            held = "what is known, of rank" if len(self.done) else "a prior of rank"
-            raise InputError(
-                f"No design is nonsingular: {m} parameters and {held} {known} need s of at least "
-                f"{m - known}, not {self.s}. Raise s, or give a stronger prior."
-            )
-        strengths = np.linalg.norm(self._prior_rows, axis=0)
-        faint = (strengths > 0) & (strengths < FAINTEST_PRIOR * np.abs(self.design).max(axis=0))
-        if self.s < m and faint.any() and gram_logdet(self.done) == -np.inf:
-            raise InputError(
-                f"With s below the {m} parameters a design rests on the prior, but the prior is so weak that rounding "
-                f"cannot tell it from none. Raise s to {m}, or give a stronger prior."
-            )
-        if self.replicated and (runs := int(self._counts().most.sum())) * m > MOST_RUN_ENTRIES:
-            raise InputError(f"There are {runs:,} possible runs, too many to hold. Give replicates a lower limit.")
 
     def _counts(self) -> Counts:
         """More runs of one candidate than this would leave too few for the other parameters."""
         fewest, most = self._limits()
-        useful = self.s - max(self.design.shape[1] - self._known_rank - 1, 0)
+        useful = self.s - max(self.design.shape[1] - self.model.known_rank - 1, 0)
         return Counts(np.maximum(np.minimum(most, useful), np.maximum(fewest, 1)))
 
     @cached_property
@@ -240,20 +211,18 @@ class DOptimal(Problem):
         return self._build(region.with_rows(A, tightened(self.A, self.b)))
 
     def _build(self, region: Region) -> Design:
-        if not self.replicated:
-            return Design(region, self.design, self._known_rows)
-        counts = self._counts()
-        return Design(region, self.design[counts.owners], self._known_rows, counts)
+        model, counts = self.model, self._counts() if self.replicated else None
+        return Design(region, model.rebased(self.design), model.rebased(model.known_rows), counts, model.basis)
 
     def to_variables(self, positions: Indices) -> Indices:
         counts = self.instance.counts
-        runs = np.minimum(np.bincount(positions, minlength=self.n), counts.most)
-        return counts.variables(np.repeat(np.arange(self.n), runs))
+        times = np.minimum(np.bincount(positions, minlength=self.n), counts.most)
+        return counts.variables(np.repeat(np.arange(self.n), times))
 
     def to_positions(self, variables: Iterable[int]) -> tuple[int, ...]:
         return tuple(self.instance.counts.owners[list(variables)].tolist())
 
-    def evaluate(self, subset: Any) -> float:
+    def evaluate(self, subset: Names) -> float:
         """The objective of a design, with the prior and the runs done, whether or not it meets the constraints.
 
         Parameters
@@ -266,9 +235,58 @@ class DOptimal(Problem):
         float
             The log-determinant of the information; -inf if it is singular.
         """
-        return gram_logdet(np.vstack([self._known_rows, self.design[self._subset(subset)]]))
+        return self.model.value(self.design[self._subset(subset)])
 
-    def is_feasible(self, subset: Any) -> bool:
+    def rows_for(self, frame: Data) -> Matrix:
+        """The rows of the model matrix for a run sheet.
+
+        Parameters
+        ----------
+        frame : DataFrame, array or list
+            As for `evaluate_runs`.
+
+        Returns
+        -------
+        array
+            A row for each run, and a column for each of `terms`.
+        """
+        role = "the run sheet"
+        if self._formula is not None and self.factors is not None:
+            settings = runs.settings_in(gate.as_pandas(frame), self.factors.columns, role)
+            frame = frame if settings is None else self._formula.rows_for(settings, role)
+        return runs.model_rows(frame, self.design, self.labels, self._parameters, role)
+
+    def evaluate_runs(self, frame: Data) -> float:
+        """The objective of a run sheet, with the prior and the runs done, whether or not its rows are candidates.
+
+        Parameters
+        ----------
+        frame : DataFrame, array or list
+            Any number of runs, in any form that `done` takes: with a formula, a table of its factors. A column
+            `count` repeats its row.
+
+        Returns
+        -------
+        float
+            The log-determinant of the information; -inf if it is singular.
+
+        Raises
+        ------
+        InputError
+            If a cell does not fit the model; the message names its row and its column.
+
+        Examples
+        --------
+        >>> problem = mm.DOptimal.from_formula("dose", mm.candidates.factorial(dose=[0, 5, 10]), s=2)
+        >>> round(problem.evaluate_runs(mm.candidates.factorial(dose=[2, 3])), 6)
+        0.0
+        """
+        return self.model.value(self.rows_for(frame))
+
+    def doubt(self, positions: Indices) -> float:
+        return self.model.doubt(self.design[positions], computed=self._formula is not None)
+
+    def is_feasible(self, subset: Names) -> bool:
         """Check a design against the constraints and the limits on replicates.
 
         Parameters
@@ -281,11 +299,11 @@ class DOptimal(Problem):
         bool
             Whether it meets them all.
         """
-        runs, (fewest, most) = np.bincount(self._subset(subset), minlength=self.n), self._limits()
-        if (runs < fewest).any() or (runs > most).any():
+        times, (fewest, most) = np.bincount(self._subset(subset), minlength=self.n), self._limits()
+        if (times < fewest).any() or (times > most).any():
             return False
         region = self.instance.region
-        return not len(region.b) or bool((region.A[:, self.instance.counts.starts] @ runs <= region.b).all())
+        return not len(region.b) or bool((region.A[:, self.instance.counts.starts] @ times <= region.b).all())
 
     def d_criterion(self, value: float) -> float:
         r"""The information for each run, $\det(M)^{1/m} / N$, where N counts the runs done too.
@@ -308,7 +326,7 @@ class DOptimal(Problem):
         """
         return float(np.exp(value / self.design.shape[1])) / (self.s + len(self.done))
 
-    def d_efficiency(self, subset: Any) -> float:
+    def d_efficiency(self, subset: Names) -> float:
         r"""A design's D-efficiency, $(\det M / \det M^*)^{1/m}$, from 0 to 1 however factors are coded.
 
         $M^*$ is the information of the best approximate design, which shares the s runs among the
@@ -333,33 +351,10 @@ class DOptimal(Problem):
         if (value := self.evaluate(subset)) == -np.inf:
             return 0.0
         shares = np.bincount(self._subset(subset), minlength=self.n) / self.s
-        usable = (self._limits()[1] > 0) | (shares > 0)
-        ideal = approximate_optimum(self.design[usable], self._known_rows, self.s, shares[usable])
+        usable, instance = self.model.usable | (shares > 0), self.instance
+        ideal = approximate_optimum(instance.candidates[usable], instance.prior_rows, self.s, shares[usable])
         return min(float(np.exp((value - ideal) / self.design.shape[1])), 1.0)
 
-    def _defining_arrays(self) -> list[Any]:
+    def _defining_arrays(self) -> list[ArrayLike]:
         extras = [self.replicates, self.done] if self.replicated or len(self.done) else []
         return [self.design, [] if self.prior is None else self.prior, *extras]
-
-
-def _holds_text(column: Frame) -> bool:
-    if column.dtype.kind in "biufc":
-        return False
-    try:
-        column.astype(float)
-    except (TypeError, ValueError):
-        return any(isinstance(entry, str) for entry in column)
-    return False
-
-
-def _checked_prior(prior: Any, parameters: Labels) -> Matrix:
-    values, names = unframed_square(prior, "the prior")
-    matrix = checks.square(values, "The prior")
-    if len(matrix) != len(parameters):
-        raise InputError(
-            f"The prior has order {len(matrix)}, but the design has {len(parameters)} columns. Make them match."
-        )
-    if names is not None and not parameters.positional:
-        order = parameters.positions(names, "the prior").argsort()
-        matrix = checks.square(matrix[np.ix_(order, order)], "The prior")
-    return checks.semidefinite(matrix, "The prior", parameters).matrix

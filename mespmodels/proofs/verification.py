@@ -10,6 +10,7 @@ from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.problems.base import Problem, require_problem
+from mespmodels.problems.doptimal import DOptimal
 from mespmodels.proofs import checker
 from mespmodels.results import Result
 
@@ -56,8 +57,8 @@ def checker_data(problem: Problem) -> checker.Data:
     feasible = region.s, region.state, region.A.toarray(), region.b
     if isinstance(instance, Entropy):
         return checker.Data(*feasible, C=instance.C)
-    if isinstance(instance, Design):
-        return checker.Data(*feasible, design=instance.points, prior_rows=instance.prior_rows)
+    if isinstance(problem, DOptimal):  # the user's rows, since the checker changes the basis for itself
+        return checker.Data(*feasible, design=problem.design, prior_rows=problem.model.known_rows)
     raise InputError(
         f"Certificates cover MESP, Clustering and DOptimal, not {type(problem).__name__}. Solve it without one."
     )

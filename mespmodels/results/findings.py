@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mespmodels.gate import Frame
-from mespmodels.problems.runs import unused_name
+from mespmodels.problems.experiments.runs import unused_name
 from mespmodels.results.record import Record
 
 Table: TypeAlias = list[tuple[object, ...]]  # a header, then the rows

@@ -10,7 +10,12 @@ from mespmodels.gate import Frame
 from mespmodels.results.findings import Findings, Table
 from mespmodels.text import counted, for_html, for_spreadsheet, html_table, jsonable, printable
 
-_STOPS = {"time_limit": "The time limit came", "node_limit": "The node limit came", "interrupted": "It was interrupted"}
+_STOPS = {
+    "time_limit": "The time limit came",
+    "node_limit": "The node limit came",
+    "interrupted": "It was interrupted",
+    "rounding_limit": "Double precision ran out",
+}
 _FIELDS = "status indices selected value upper_bound gap nodes seconds method notes".split()
 
 
@@ -46,7 +51,8 @@ def _shown(findings: Findings) -> list[list[str]]:
     """The table of the chosen, as text. A run sheet omits the labels where they only repeat the indices."""
     record = findings.record
     if findings.is_experiment:
-        rows = (row[:1] + row[2:] if record.problem.labels.positional else row for row in findings.sheet())
+        label = 1 if record.run_seed is None else 2
+        rows = (row[:label] + row[label + record.problem.labels.positional :] for row in findings.sheet())
         return [[f"{cell:.10g}" if isinstance(cell, float) else printable(cell) for cell in row] for row in rows]
     chosen = zip(record.selected, record.indices, findings.contributions, strict=True)
     header = ["chosen", "index", "adds, given the others"]

@@ -77,4 +77,5 @@ class Record:
     notes: tuple[str, ...] = field(repr=False)
     problem: Problem = field(repr=False)
     trace: dict[str, list[object]] | None = field(default=None, repr=False, kw_only=True)
+    run_seed: int | None = field(default=None, repr=False, kw_only=True)
     today: tuple[int, ...] = field(default=(), repr=False)

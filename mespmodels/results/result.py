@@ -8,8 +8,9 @@ from typing import Any, Self
 
 from mespmodels.files import FileName
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.gate import Frame, Names, Series
+from mespmodels.gate import Frame, Labels, Names, Series
 from mespmodels.problems.base import CovarianceProblem
+from mespmodels.problems.checks import whole_number
 from mespmodels.problems.doptimal import DOptimal
 from mespmodels.results import presentation
 from mespmodels.results.designs import DesignFindings
@@ -25,7 +26,8 @@ class Result(Record):
     Attributes
     ----------
     status : str
-        "optimal" or "infeasible", which are proved; or "gap_limit", "time_limit", "node_limit" or "interrupted".
+        "optimal" or "infeasible", which are proved; or "gap_limit", "time_limit", "node_limit" or "interrupted";
+        or "rounding_limit", where a design is so ill-conditioned that double precision cannot settle it.
     indices, selected : tuple
         The best subset, as sorted positions and as labels; empty if there is none. Replicated runs repeat.
     value : float
@@ -48,6 +50,8 @@ class Result(Record):
         What was solved.
     trace : dict or None
         The columns of `tree`.
+    run_seed : int or None
+        The seed of a design's random run order; see `shuffled`.
     today : tuple of int
         The positions of today's network, if one was given; see `beside`.
 
@@ -138,8 +142,44 @@ class Result(Record):
         """A design's information for each run; see `DOptimal.d_criterion`."""
         return self._findings.d_criterion if isinstance(self._findings, DesignFindings) else None
 
+    @property
+    def standard_errors(self) -> Series | None:
+        """Those of a design's coefficients for noise of variance 1, by term; None for other problems, or no design.
+
+        The prior and the runs done count. Multiply them by the noise's standard deviation.
+        """
+        if not isinstance(self._findings, DesignFindings) or (errors := self._findings.standard_errors) is None:
+            return None
+        return Labels(self._findings.problem.terms).series(errors, "standard_error")
+
+    def shuffled(self, seed: int) -> Self:
+        """The same design, with a run sheet that has a row for each run, in a random order.
+
+        Parameters
+        ----------
+        seed : int
+            The same seed gives the same order on every machine.
+
+        Returns
+        -------
+        Result
+            Its run sheet, printed or saved, starts with the column `run`, which counts from 1.
+
+        Examples
+        --------
+        >>> mm.solve(mm.DOptimal([[1, -1], [1, 0], [1, 1]], s=4, replicates=True)).shuffled(2).run_sheet()
+           run  index  label  count
+        0    1      2      2      1
+        1    2      2      2      1
+        2    3      0      0      1
+        3    4      0      0      1
+        """
+        if not isinstance(self.problem, DOptimal):
+            raise InputError(f"A run order is for a design, and not for a {type(self.problem).__name__}.")
+        return replace(self, run_seed=whole_number(seed, "The seed of the run order", 0))
+
     def run_sheet(self) -> Frame:
-        """What to run, and how often.
+        """What to run, and how often. For a random order, call `shuffled` first.
 
         Returns
         -------

@@ -80,6 +80,6 @@ class CountEngine(Engine):
         return LOADING_WORK + TRIAL_NODES * self._node_work(free)
 
     def _node_work(self, free: int) -> float:
-        n, m, rows = len(self._design.candidates), int(self._design.points.shape[1]), len(self._design.region.b)
+        n, m, rows = len(self._design.candidates), self._design.dimension, len(self._design.region.b)
         # Among many candidates, few survive the first bound.
         return 1e-9 * (5000 + 40 * m * m + min(free, n, 50 + m * m) * m * (5 + 0.3 * m) + 3 * rows * min(n, free))

@@ -38,7 +38,7 @@ def _automatic(instance: Design, strategy: Strategy) -> list[Entrant]:
     listed = entropy.general_entrants(reduced, strategy)
     # With as many runs as parameters all candidates depend on each other, which leaves a window nothing to use.
     # Without a firm prior, which is when the MESP is flipped, linx is then far weaker than the natural bound too.
-    names = list(listed) if instance.s < instance.points.shape[1] else ["pivot"] if flipped else ["pivot", "linx"]
+    names = list(listed) if instance.s < instance.dimension else ["pivot"] if flipped else ["pivot", "linx"]
     invariance = DesignInvariance(instance, np.diagonal(reduced.C))
     racing = with_symmetry(invariance, _borrowed([listed[name] for name in names], flipped) + own, strategy)
     return _borrowed(special_entrants(reduced, strategy.gap), flipped) + racing

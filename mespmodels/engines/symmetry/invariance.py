@@ -125,7 +125,7 @@ class DesignInvariance(Invariance):
 
     def _has_ties(self) -> bool:
         sizes = (self._basis.candidates**2).sum(axis=1) if self._variances is None else self._variances
-        return bool(self._design.points.any()) and has_ties(np.log(np.maximum(sizes, TINY)), 1e-8)
+        return bool(self._design.candidates.any()) and has_ties(np.log(np.maximum(sizes, TINY)), 1e-8)
 
     def _graph(self) -> tuple[Matrix, Indices]:
         return (self._hat + self._hat.T) / (2 * np.diagonal(self._hat).max()), np.zeros(self._n, np.intp)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import Decimal, localcontext
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,16 +36,28 @@ class Data:
             block = self.C[np.ix_(subset, subset)]
             value, least = pivoted_logdet(block, len(subset), zero)
             return decimal_logdet(block) if value > -np.inf and least < 1e-6 else value
-        assert self.design is not None
-        assert self.prior_rows is not None
-        rows = np.vstack([self.prior_rows, self.design[subset]])
+        rows = self.rows_of(subset, self.rebased)
         lengths = np.linalg.norm(rows, axis=0)
         if len(rows) < rows.shape[1] or not lengths.all():
             return -np.inf
         singular = np.linalg.svd(rows / lengths, compute_uv=False)
-        if singular[-1] > 1e-7:
+        if singular[-1] > 1e-6:
             return 2 * float(np.log(singular * lengths).sum())
-        return decimal_logdet(rows, gram=True) if singular[-1] > 64 * EPS else -np.inf
+        return decimal_logdet(self.rows_of(subset, self.stacked), gram=True) if singular[-1] > 64 * EPS else -np.inf
+
+    @cached_property
+    def stacked(self) -> Array:
+        """A design's candidates, and under them its prior's rows."""
+        assert self.design is not None
+        assert self.prior_rows is not None
+        return np.vstack([self.design, self.prior_rows])
+
+    @cached_property
+    def rebased(self) -> Array:
+        return orthogonalised(self.stacked, self.rows_of(np.flatnonzero(self.state != OUT), self.stacked))
+
+    def rows_of(self, subset: Array, stacked: Array) -> Array:
+        return np.vstack([stacked[len(self.state) :], stacked[subset]])
 
     def admits(self, subset: Array) -> bool:
         x = np.isin(np.arange(len(self.state)), subset)
@@ -63,10 +76,29 @@ class Data:
         return np.concatenate([np.log(lengths), probe / lengths if self.C is not None else probe])
 
 
+def _decimals(M: Array) -> Array:
+    return np.asarray(np.frompyfunc(Decimal, 1, 1)(M))
+
+
+def orthogonalised(rows: Array, guide: Array) -> Array:
+    """The rows in parameters in which the guide's columns are far from dependent. No determinant changes."""
+    lengths = np.linalg.norm(guide, axis=0)
+    if len(guide) < guide.shape[1] or not lengths.all() or np.linalg.cond(guide / lengths) < 1e4:
+        return rows
+    R = np.asarray(np.linalg.qr(guide, mode="r"))
+    T = np.eye(len(R))
+    for k in range(len(R)):
+        T[:, k + 1 :] -= np.outer(T[:, k], R[k, k + 1 :] / (R[k, k] or 1.0))
+    if not np.isfinite(T).all():
+        return rows
+    with localcontext(prec=80):
+        return np.asarray(_decimals(rows) @ _decimals(T), dtype=float)
+
+
 def decimal_logdet(M: Array, gram: bool = False) -> float:
-    """ldet M, or ldet M'M, in sixty digits."""
-    with localcontext(prec=60):
-        M = np.asarray(np.frompyfunc(Decimal, 1, 1)(M))
+    """ldet M, or ldet M'M, in eighty digits."""
+    with localcontext(prec=80):
+        M = _decimals(M)
         M, total = M.T @ M if gram else M, Decimal(0)
         while len(M):
             if M[0, 0] <= 0:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mespmodels.proofs.checker.claim import Claim
-from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, SLACK, Array, Data, Rejected
+from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, SLACK, Array, Data, Rejected, orthogonalised
 from mespmodels.proofs.checker.fields import Fields
 
 # From a place among the free variables and its side, or -1 for the whole node, to a bound on that part of the node.
@@ -143,17 +143,16 @@ def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
         if flipped:
             raise Rejected("it is for a design, not a covariance")
         return data.C, 0.0
-    assert data.design is not None
-    assert data.prior_rows is not None
-    n, m = data.design.shape
-    if len(data.prior_rows) + n * flipped < m:
+    n, m = len(data.state), data.stacked.shape[1]
+    if len(data.stacked) - n * (not flipped) < m:
         raise Rejected("it reduces the design to a MESP that does not exist")
     if flipped:
-        Q, R = np.linalg.qr(np.vstack([data.design, data.prior_rows]), mode="complete")
+        Q, R = np.linalg.qr(data.rebased, mode="complete")
         C = Q[:n, m:] @ Q[:n, m:].T + 2 * EPS * (len(Q) + 2) * np.eye(n)
     else:
-        R = np.asarray(np.linalg.qr(data.prior_rows, mode="r"))
-        whitened = forward_substitution(R.T, data.design.T)
+        rows = orthogonalised(data.stacked, data.stacked[n:])
+        R = np.asarray(np.linalg.qr(rows[n:], mode="r"))
+        whitened = forward_substitution(R.T, rows[:n].T)
         C = np.eye(n) + whitened.T @ whitened
     rounding = EPS * m * float(np.linalg.cond(R[:m] / np.linalg.norm(R[:m], axis=0)))
     if not (rounding < 0.1 and np.isfinite(C).all()):

@@ -19,9 +19,7 @@ def require_singular(mesp: Reduction, state: Array) -> None:
         live_rank_suffices = pivoted_logdet(mesp.data.C[np.ix_(live, live)], mesp.data.s)[0] > -np.inf
         possible = live_rank_suffices and mesp.data.value(chosen) > -np.inf
     else:
-        assert mesp.data.design is not None
-        assert mesp.data.prior_rows is not None
-        known = np.vstack([mesp.data.prior_rows, mesp.data.design[chosen]])
+        known = mesp.data.rows_of(chosen, mesp.data.rebased)
         lengths = np.linalg.norm(known, axis=0)
         rank = np.linalg.matrix_rank(known / np.where(lengths > 0, lengths, 1)) if len(known) else 0
         possible = rank + mesp.data.s - len(chosen) >= known.shape[1] and mesp.data.value(live) > -np.inf

@@ -35,7 +35,7 @@ class Exchange(Heuristics):
             runs = counts.of(liked[(preference[liked] > 0) | (region.state[liked] == IN)])
         while (left := design.s - runs.sum()) > 0:
             best = int(np.where(runs < high, _leverages(basis, runs), -1).argmax())
-            runs[best] += min(left, high[best] - runs[best], 1 + runs.sum() // (20 * design.points.shape[1]))
+            runs[best] += min(left, high[best] - runs[best], 1 + runs.sum() // (20 * design.dimension))
         return counts.variables(np.repeat(np.arange(len(runs)), runs))
 
     def _descend(self, subset: Indices) -> Indices:

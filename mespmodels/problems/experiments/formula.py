@@ -4,10 +4,12 @@ formulaic evaluates factors as Python, so each is first checked to hold only ari
 """
 
 import ast
+import pickle
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from typing import Self
 
 import formulaic
 import numpy as np
@@ -17,9 +19,9 @@ from formulaic.transforms import basis_spline, stateful_transform
 from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.gate import Frame, is_frame
-from mespmodels.problems.formula_terms import Terms, margin_left_out_by_r
-from mespmodels.problems.formula_traps import ALIAS, FITTED, MATHEMATICS, R_SPELLINGS, trap_in_factor
+from mespmodels.gate import Frame, Series, is_frame
+from mespmodels.problems.experiments.formula_terms import Terms, margin_left_out_by_r
+from mespmodels.problems.experiments.formula_traps import ALIAS, FITTED, MATHEMATICS, R_SPELLINGS, trap_in_factor
 from mespmodels.text import listed, printable
 
 _BASES = ["I", *FITTED]
@@ -71,20 +73,41 @@ class Formula:
             if alias in self._used and not self._numeric[k]
         }
         recipe = formulaic.SimpleFormula([Term(map(_factor, term or ["1"])) for term in terms])
-        built = self._built(recipe, self._table(frame, "the candidates"), "the candidates")
+        table = self._table(frame, "the candidates")
+        coded = table.select_dtypes("number").filter(sorted(self._coded))
+        self._coded_numbers = {alias: sorted(set(column)) for alias, column in coded.items()}
+        built = self._built(recipe, table, "the candidates")
         self._spec, self.matrix = built.model_spec, self._named(built, frame, "the candidates")
         self._check_coding(terms)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        """A problem must reach its workers, which need no formula, even if a function of the user's cannot."""
+        try:
+            pickle.dumps(self._functions)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"_functions": dict.fromkeys(self._functions, _left_behind)}
+        return vars(self)
 
     @property
     def factors(self) -> list[str]:
         """The columns that it uses."""
         return [name for name, alias in zip(self._names, self._aliases, strict=True) if alias in self._used]
 
-    def rows_for(self, runs: Frame, role: str = "done") -> Frame:
+    def rows_for(self, runs: Frame, role: str) -> Frame:
         """The rows of the model matrix for other runs."""
         if not len(runs):
             return self.matrix.iloc[:0]
-        return self._named(self._built(self._spec, self._table(runs, role), role), runs, role)
+        table = self._table(runs, role)
+        try:
+            built = self._built(self._spec, table, role)
+        except InputError:
+            for alias, levels in self._coded_numbers.items():
+                self._require_levels(table[alias].set_axis(runs.index), self._shown(alias), levels, role)
+            raise
+        return self._named(built, runs, role)
 
     def _terms(self, text: str) -> list[tuple[str, ...]]:
         aliased = _WORDS.sub(self._aliased, text)
@@ -180,7 +203,7 @@ class Formula:
             case _:
                 raise InputError(f"{self._shown(ast.unparse(node))} is not allowed in a formula. {_ALLOWED}")
 
-    def _levels_of(self, k: int, column: pd.Series, done: Frame | None, every_category: bool) -> list[object]:
+    def _levels_of(self, k: int, column: Series, done: Frame | None, every_category: bool) -> list[object]:
         name, declared = self._names[k], isinstance(column.dtype, pd.CategoricalDtype)
         levels: list[object] = pd.Categorical(column).categories.tolist()
         if not every_category:
@@ -219,18 +242,22 @@ class Formula:
                     )
                 table[self._aliases[k]] = column.to_numpy(float)
                 continue
-            for row, cell in cells:
-                if cell not in self._levels[k]:
-                    raise InputError(
-                        f"In {role}, at row {row!r}, {name!r} has the level {cell!r}, which no candidate has "
-                        f"({listed(self._levels[k])}). Correct it, or add it to the candidates and exclude those."
-                    )
+            self._require_levels(column, name, self._levels[k], role)
             table[self._aliases[k]] = pd.Categorical(column.tolist(), categories=self._levels[k])
         return table
 
+    @staticmethod
+    def _require_levels(column: Series, name: str, levels: Sequence[object], role: str) -> None:
+        for row, cell in zip(column.index.tolist(), column.tolist(), strict=True):
+            if cell not in levels:
+                raise InputError(
+                    f"In {role}, at row {row!r}, {name!r} has the level {cell!r}, which is not among the candidates' "
+                    f"levels ({listed(levels)}). Correct it, or add it to the candidates and exclude those."
+                )
+
     def _built(self, recipe: formulaic.Formula | formulaic.ModelSpec, table: Frame, role: str) -> Frame:
         context = {**MATHEMATICS, "pi": np.pi, "bs": _b_splines, **self._functions}
-        options = {"na_action": "raise"} if isinstance(recipe, formulaic.Formula) else {}
+        options = {"na_action": "ignore"} if isinstance(recipe, formulaic.Formula) else {}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
@@ -238,7 +265,7 @@ class Formula:
         except Exception as error:  # whatever the arithmetic of a term raised
             raise InputError(
                 f"The formula cannot be worked out for {role}: {self._shown(str(error))} "
-                "Check that arithmetic is on numeric factors, within its domain, and that levels are the candidates'."
+                "Check that arithmetic is on numeric factors, and that levels are the candidates'."
             ) from None
 
     def _named(self, built: Frame, frame: Frame, role: str) -> Frame:
@@ -247,7 +274,7 @@ class Formula:
         for row, column in np.argwhere(~np.isfinite(values)):
             raise InputError(
                 f"{names[column]} is not finite in {role}, at row {frame.index.tolist()[row]!r}. "
-                "Drop that row, or change the term."
+                "Drop that row, or keep the term within its domain."
             )
         return pd.DataFrame(values, index=frame.index, columns=names)
 
@@ -255,6 +282,10 @@ class Formula:
         for coded, comparison in self._truths.items():
             text = text.replace(f"{coded}[T.True]", comparison).replace(coded, comparison)
         return printable(ALIAS.sub(lambda alias: self._names[int(alias[1]) % len(self._names)], text))
+
+
+def _left_behind(*given: object, **named: object) -> ArrayLike:
+    raise InputError("it could not be pickled with the problem. Define it with def, at the top of a module.")
 
 
 def _factor(source: str) -> Factor:

@@ -1,0 +1,1 @@
+"""What a design problem is made of: a formula, a linear model, and runs."""
