@@ -1,4 +1,4 @@
-"""Data to try the library on: a synthetic network, and the field's four benchmark matrices."""
+"""Data to try the library on: a synthetic network, and the field's benchmark matrices and side constraints."""
 
 import os
 from pathlib import Path
@@ -8,10 +8,12 @@ import numpy as np
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError, MespError, unknown
 from mespmodels.io.dataset import Dataset
+from mespmodels.io.keyed import read_constraints
 from mespmodels.io.reading import read
+from mespmodels.problems.constraints import Constraint
 from mespmodels.problems.sites import Kernel
 
-__all__ = ["BENCHMARKS", "example_network", "fetch", "load", "save_example"]
+__all__ = ["BENCHMARKS", "example_network", "fetch", "load", "load_constraints", "save_example"]
 
 # Chen, Fampa and Lee's repository, at a fixed commit.
 SOURCE = (
@@ -24,6 +26,15 @@ BENCHMARKS = {
     "data90": "a49a3ab56cc8651293482c77a397e412e0dc314af3cc768d6df682565f0d3502",
     "data124": "e57f05237bf2ee888ddd608ee59aee3e12baff40d297b535d12299d3d1985212",
     "data2000": "d901de54152783bef3dc838ecf78e5901c2780e6066a4e7dcf307071e689b8d4",
+}
+# The same authors' repository on general scaling, where constraints63 is linconstr63.mat.
+CONSTRAINTS_SOURCE = (
+    "https://raw.githubusercontent.com/zhongzhuchen/MESP-General-Scaling/78975f24679a2a9298b14d0a2f317570b1acaf36/"
+)
+CONSTRAINTS = {
+    "constraints63": "3c43e445b103dfeebabb56254ee77df4d7cf2d31b121cc5f975859ef4381191b",
+    "constraints90": "cf3dbe1257a4a710716ea5a8f4796edf72d9fe9866024d7b10640e93976cbb79",
+    "constraints124": "e19ff6f68ff28516657dbccdffb75c05f71fe7a19f2039792faf0cf95eae83ae",
 }
 
 _FIRST = ("Alder", "Birch", "Cedar", "Elm", "Fern", "Hazel", "Larch", "Maple", "Rowan", "Willow")
@@ -95,10 +106,10 @@ def fetch(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | No
 
     Parameters
     ----------
-    name : {"data63", "data90", "data124", "data2000"}
-        Which of Chen, Fampa and Lee's matrices.
+    name : {"data63", "data90", "data124", "data2000", "constraints63", "constraints90", "constraints124"}
+        Which of Chen, Fampa and Lee's matrices or sets of side constraints.
     source : str
-        The address of the folder to download from.
+        The address of a folder that holds NAME.mat; by default, the authors' repositories.
     cache : path, optional
         Where downloads are kept; by default, the user's cache folder.
 
@@ -119,18 +130,21 @@ def fetch(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | No
     """
     import pooch
 
-    if name not in BENCHMARKS:
-        raise unknown("benchmark", name, BENCHMARKS)
+    if (checksum := (BENCHMARKS | CONSTRAINTS).get(name)) is None:
+        raise unknown("benchmark", name, BENCHMARKS | CONSTRAINTS)
     file_name = f"{name}.mat"
+    address = f"{source.rstrip('/')}/{file_name}"
+    if name in CONSTRAINTS and source == SOURCE:
+        address = CONSTRAINTS_SOURCE + file_name.replace("constraints", "linconstr")
     if folder := os.environ.get("MESP_DATA"):
         for path in (Path(folder, "benchmark", file_name), Path(folder, file_name)):
             if path.is_file():
-                if pooch.file_hash(path) != BENCHMARKS[name]:
+                if pooch.file_hash(path) != checksum:
                     raise MespError(f"{path} does not have the published checksum. Replace it, or unset MESP_DATA.")
                 return path
     try:
         cache = cache or pooch.os_cache("mespmodels")
-        return Path(pooch.retrieve(f"{source.rstrip('/')}/{file_name}", BENCHMARKS[name], file_name, cache))
+        return Path(pooch.retrieve(address, checksum, file_name, cache))
     except (OSError, ValueError) as error:
         raise MespError(f"Cannot fetch {file_name}: {error}. Put it in a folder and set MESP_DATA to that.") from error
 
@@ -158,4 +172,38 @@ def load(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | Non
     >>> mm.datasets.load("data63").shape  # doctest: +SKIP
     (63, 63)
     """
+    if name in CONSTRAINTS:
+        raise InputError(f"{name} is not a matrix. Use load_constraints({name!r}).")
     return read(fetch(name, source=source, cache=cache), variable="C", quiet=True).values
+
+
+def load_constraints(name: str, *, source: str = SOURCE, cache: str | os.PathLike[str] | None = None) -> Constraint:
+    """The five rows of Ax <= b that were published for "data63", "data90" or "data124".
+
+    Parameters
+    ----------
+    name : str
+        The matrix's name, or the file's, such as "constraints63".
+    source, cache
+        As for `fetch`.
+
+    Returns
+    -------
+    Constraint
+        For the `constraints` of a problem.
+
+    Raises
+    ------
+    MespError
+        As `fetch` does.
+
+    Examples
+    --------
+    >>> rows = mm.datasets.load_constraints("data63")  # doctest: +SKIP
+    >>> mm.MESP(mm.datasets.load("data63"), s=20, constraints=rows)  # doctest: +SKIP
+    MESP(n=63, s=20, rows=5)
+    """
+    if (file_name := str(name).replace("data", "constraints")) not in CONSTRAINTS:
+        raise InputError(f"Side constraints were published for data63, data90 and data124, and not for {name!r}.")
+    n = int(file_name.removeprefix("constraints"))
+    return read_constraints(fetch(file_name, source=source, cache=cache), range(n), quiet=True)

@@ -1,5 +1,6 @@
-"""The maps between MESP and D-optimal design (Li, Fampa, Lee, Qiu, Xie and Yao; Ponte, Fampa and Lee).
+"""The maps between MESP, D-optimal design and GMESP.
 
+They are due to Li, Fampa, Lee, Qiu, Xie and Yao; Ponte, Fampa and Lee; and Lee and Lind.
 Each keeps n and the labels, and carries subsets, values and constraints both ways.
 """
 
@@ -8,15 +9,18 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from mespmodels.formulations.core import linalg
+from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.instances.design import gram_logdet
 from mespmodels.gate import Names
 from mespmodels.problems.base import Options, Problem
 from mespmodels.problems.doptimal import DOptimal
+from mespmodels.problems.gmesp import GMESP
 from mespmodels.problems.mesp import MESP
 
-__all__ = ["Reduction", "complement", "to_data_fusion", "to_doptimal", "to_mesp"]
+__all__ = ["Reduction", "complement", "to_data_fusion", "to_doptimal", "to_gmesp", "to_mesp"]
 
 
 @dataclass(frozen=True)
@@ -127,22 +131,24 @@ def _require(source: Problem, kind: type[Problem], definite: bool = False) -> No
         raise InputError(f"This reduction takes a {kind.__name__}, not a {type(source).__name__}.")
     if source.replicated:
         raise InputError(
-            "A MESP chooses each variable once, so a design with replicates has no such form. Solve it as it is."
+            "A MESP chooses each variable once, so a design with replicates has no reduction. Solve it as it is."
         )
     if definite and (rank := cast(MESP, source).rank) < source.n:
         raise InputError(f"This reduction needs a definite C, but its rank is {rank} of {source.n}. Use to_doptimal.")
 
 
-def to_mesp(source: DOptimal) -> Reduction:
+def to_mesp(source: DOptimal, *, complemented: bool | None = None) -> Reduction:
     r"""A design problem as a MESP.
 
-    With the design $A$ and a definite prior $B$, it is the MESP on $I + AB^{-1}A^\top$. Otherwise it is that on
-    $I - A(B + A^\top A)^{-1}A^\top$, which chooses the candidates to leave out.
+    With the design $A$ and the prior $B$ there are two maps. The MESP on $I + AB^{-1}A^\top$ chooses the same
+    candidates, and needs a definite $B$. That on $I - A(B + A^\top A)^{-1}A^\top$ chooses those to leave out.
 
     Parameters
     ----------
     source : DOptimal
-        Without replicates.
+        Without replicates. Its runs done are part of $B$.
+    complemented : bool, optional
+        False for the first map, and True for the second. By default the first, where the prior is firm enough.
 
     Returns
     -------
@@ -152,7 +158,7 @@ def to_mesp(source: DOptimal) -> Reduction:
     Raises
     ------
     InputError
-        If the source is of another kind, or has replicates.
+        If the source is of another kind or has replicates, or the map that is asked for does not exist.
 
     Examples
     --------
@@ -160,9 +166,51 @@ def to_mesp(source: DOptimal) -> Reduction:
     MESP(n=3, s=1)
     """
     _require(source, DOptimal)
-    reduced, complemented = source.instance.as_entropy(padded=False)
-    s, options = _carried(source, complemented)
-    return Reduction(source, MESP(reduced.C, s, **options), reduced.offset, complemented)
+    if not (complemented is None or isinstance(complemented, bool | np.bool_)):
+        raise InputError(f"complemented takes True, False or None, not {complemented!r}.")
+    reduced, flipped = source.instance.as_entropy(padded=False, flipped=bool(complemented))
+    if flipped and complemented is not None and not complemented:
+        raise InputError(
+            "The map that chooses the same candidates needs a definite prior, and one firm enough that rounding does "
+            "not drown it. Use complemented=True."
+        )
+    s, options = _carried(source, flipped)
+    return Reduction(source, MESP(reduced.C, s, **options), reduced.offset, flipped)
+
+
+def to_gmesp(source: DOptimal) -> Reduction:
+    r"""A design problem as the GMESP on the hat matrix $A(A^\top A)^{-1}A^\top$, with t the number of parameters.
+
+    $A_S^\top A_S$ and $(AA^\top)[S,S]$ have the same positive eigenvalues. The hat matrix is $AA^\top$ once the
+    columns of $A$ are made orthonormal, so it does not depend on the parameters' units.
+
+    Parameters
+    ----------
+    source : DOptimal
+        Without replicates, a prior or runs done.
+
+    Returns
+    -------
+    Reduction
+        Its `problem` is a GMESP that chooses the same subset.
+
+    Raises
+    ------
+    InputError
+        If the source is of another kind, or has replicates, a prior or runs done.
+
+    Examples
+    --------
+    >>> mm.solve(mm.reductions.to_gmesp(mm.DOptimal([[1, -1], [1, 0], [1, 2], [1, 3]], s=3)).problem).indices
+    (0, 1, 3)
+    """
+    _require(source, DOptimal)
+    if source.instance.prior_rows.any():
+        raise InputError("A GMESP has no place for a prior or for runs done. Use to_mesp, or include those runs.")
+    rows = source.instance.candidates
+    orthonormal = solve_triangular(linalg.triangular_factor(rows), rows.T, trans="T").T
+    s, options = _carried(source, False)
+    return Reduction(source, GMESP(orthonormal @ orthonormal.T, s, rows.shape[1], **options), gram_logdet(rows), False)
 
 
 def to_data_fusion(source: MESP) -> Reduction:
@@ -198,6 +246,8 @@ def to_data_fusion(source: MESP) -> Reduction:
 def to_doptimal(source: MESP) -> Reduction:
     r"""A MESP as a DOptimal: the design $A$ has $C/\lambda_{\max} = I - AA^\top$, and the prior is $I - A^\top A$.
 
+    Where C is singular and its positive eigenvalues are equal, $A$ is a basis of its null space, and there is no prior.
+
     Parameters
     ----------
     source : MESP
@@ -223,7 +273,10 @@ def to_doptimal(source: MESP) -> Reduction:
     shares = np.clip(values / values[-1], 0, 1)
     shares[: source.n - source.rank] = 0
     s, options = _carried(source, True)
-    design = DOptimal(vectors * np.sqrt(1 - shares), s, np.diag(shares), **options)
+    if source.rank < source.n and shares[-source.rank] >= 1 - tolerances.roundoff(source.n, 4.0):
+        design = DOptimal(vectors[:, : -source.rank], s, **options)
+    else:
+        design = DOptimal(vectors * np.sqrt(1 - shares), s, np.diag(shares), **options)
     return Reduction(source, design, source.s * float(np.log(values[-1])), True)
 
 
