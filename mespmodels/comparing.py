@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Real
@@ -11,21 +11,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mespmodels.bounding import Mask, Scaling, aligned_mask, bound
+from mespmodels.bounding import Mask, Scaling, aligned_mask, bound, formulate
 from mespmodels.config import Config, ConfigSource, bound_names
 from mespmodels.formulations import registry
 from mespmodels.formulations.core.errors import InputError, MespError, unknown
 from mespmodels.parallel.pools import open_pool
 from mespmodels.problems.base import Problem, require_problem
-from mespmodels.solving import sweep
+from mespmodels.results import Result
+from mespmodels.search.steering import Steering
+from mespmodels.solving import solve, sweep
 
 COLUMNS = "s bound backend value best proved gap fixed seconds error scaling mask keywords".split()
-SEARCH_SECONDS = 2.0
+SEARCH_COLUMNS = "root_fixed status nodes search_seconds".split()
+BEST_SECONDS, SEARCH_SECONDS = 2.0, 60.0
 
 
 class _Choice(NamedTuple):
     label: str
     value: Any
+
+
+class _Best(NamedTuple):
+    s: int
+    value: float
+    proved: bool
+    selected: tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,8 @@ def compare(
     scalings: Sequence[Scaling] | Mapping[str, Scaling] | None = None,
     mask: Mask = None,
     masks: Sequence[Mask] | Mapping[str, Mask] | None = None,
-    time_limit: float = SEARCH_SECONDS,
+    search: bool = False,
+    time_limit: float | None = None,
     workers: int | None = None,
     executor: Any = None,
     config: ConfigSource = None,
@@ -71,8 +82,10 @@ def compare(
         One for every row, as for `bound`.
     scalings, masks : list or mapping, optional
         Several to compare. A mapping's keys name them in the table; an array without a name is shown by a hash.
-    time_limit : float
-        Seconds a size for the search that finds `best`.
+    search : bool
+        Whether to run branch and bound on each row's model too, starting from the subset that gave `best`.
+    time_limit : float, optional
+        Seconds for each search. By default 2 for the one that finds a size's `best`, and 60 for a row's own.
     workers, executor, config
         As for `solve`.
     **keywords
@@ -84,7 +97,8 @@ def compare(
     pandas.DataFrame
         `value` is the certified bound, `best` the best subset's value, `proved` whether that is optimal, `gap` their
         difference, and `fixed` how many variables the bound decides against it. A cell that fails keeps its row, with
-        the reason in `error`.
+        the reason in `error`. With `search`, each row has its search's `status`, `nodes` and `search_seconds`; `fixed`
+        then counts the fixings by the bound over the whole tree, and `root_fixed` those at the root.
 
     Raises
     ------
@@ -130,18 +144,23 @@ def compare(
 
     workers = settings.get("search", "workers", workers)
     sizes = [problem.s] if s is None else s if isinstance(s, Iterable) else [s]
-    options = {"time_limit": time_limit, "bound": "auto", "backend": "auto", "config": settings}
+    if not isinstance(search, bool):
+        raise InputError(f"search must be True or False, not {search!r}.")
+    options = {"bound": "auto", "backend": "auto", "config": settings, **vars(Steering())}
+    options["time_limit"] = BEST_SECONDS if time_limit is None else time_limit
     searched = sweep(problem, sizes, workers=workers, executor=executor, **options)
     if not searched or searched[-1].status == "interrupted":
         raise KeyboardInterrupt
-    cells = [(r.problem.s, number, r.value, r.status == "optimal") for r in searched for number in range(len(variants))]
-    shared = problem, variants, settings
+    bests = [_Best(r.problem.s, r.value, r.status == "optimal", r.selected) for r in searched]
+    cells = list(itertools.product(bests, range(len(variants))))
+    shared = problem, variants, settings, (SEARCH_SECONDS if time_limit is None else time_limit) if search else None
     with ExitStack() as stack:
         if workers > 1 or executor is not None:
             rows = list(stack.enter_context(open_pool(shared, workers, executor)).map(_cell, cells))
         else:
             rows = [_cell(shared, *cell) for cell in cells]
-    return pd.DataFrame(rows, columns=COLUMNS).astype({"fixed": "Int64"})
+    counts = ["fixed", "root_fixed", "nodes"] if search else ["fixed"]
+    return pd.DataFrame(rows, columns=COLUMNS + SEARCH_COLUMNS * search).astype(dict.fromkeys(counts, "Int64"))
 
 
 def _label(value: object) -> str:
@@ -204,19 +223,39 @@ def _keyword_choices(mix: tuple[str, ...], keywords: Mapping[str, Any], settings
     return choices
 
 
-def _cell(
-    shared: tuple[Problem, list[_Variant], Config], s: int, number: int, best: float, proved: bool
-) -> dict[str, Any]:
-    problem, variant, settings = shared[0], shared[1][number], shared[2]
-    row = {"s": s, "bound": "+".join(variant.names), "best": best, "proved": proved}
+def _cell(shared: tuple[Problem, list[_Variant], Config, float | None], best: _Best, number: int) -> dict[str, object]:
+    problem, variants, settings, search_seconds = shared
+    variant = variants[number]
+    row: dict[str, object] = {"s": best.s, "bound": "+".join(variant.names), "best": best.value, "proved": best.proved}
     row |= {"scaling": variant.scaling.label, "mask": variant.mask.label, "keywords": variant.keywords.label}
+    row |= dict.fromkeys(("value", "gap", "seconds"), math.nan) | {"backend": variant.backend or "auto", "error": None}
     options = {"scaling": variant.scaling.value, "mask": variant.mask.value, **variant.keywords.value}
     try:
-        found = bound(problem.with_size(s), variant.names, backend=variant.backend, config=settings, **options)
-        fixed = sum(map(len, found.fix(best)))
+        found = bound(problem.with_size(best.s), variant.names, backend=variant.backend, config=settings, **options)
+        row["fixed" if search_seconds is None else "root_fixed"] = sum(map(len, found.fix(best.value)))
+        row |= {
+            "value": found.value,
+            "gap": found.value - best.value,
+            "seconds": found.seconds,
+            "backend": found.backend,
+        }
+        if search_seconds is not None:
+            model = formulate(problem.with_size(best.s), variant.names, config=settings, **options)
+            start = best.selected or None
+            row |= _effort(
+                solve(model, backend=variant.backend, start=start, time_limit=search_seconds, workers=1, trace=True)
+            )
     except Exception as error:  # one cell's failure, a plug-in's included, must not lose the table
-        cause = str(error) if isinstance(error, MespError) else f"{type(error).__name__}: {error}"
-        blank = dict.fromkeys(("value", "gap", "seconds"), math.nan)
-        return row | blank | {"backend": variant.backend or "auto", "fixed": None, "error": cause}
-    figures = {"value": found.value, "gap": found.value - best, "fixed": fixed, "seconds": found.seconds}
-    return row | figures | {"backend": found.backend, "error": None}
+        row["error"] = str(error) if isinstance(error, MespError) else f"{type(error).__name__}: {error}"
+    return row
+
+
+def _effort(result: Result) -> dict[str, object]:
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    tree = result.tree
+    assert tree is not None
+    by_bound = tree[tree["method"] != "implication"]
+    fixed = sum(len(indices) for side in ("fixed_in", "fixed_out") for indices in by_bound[side])
+    effort = {"status": result.status, "nodes": result.nodes, "search_seconds": result.seconds}
+    return effort | {"fixed": fixed if len(tree) == result.nodes else None}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import Collection
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -25,12 +25,14 @@ from mespmodels.problems.base import CovarianceProblem
 from mespmodels.problems.sites import Kernel, is_placed
 from mespmodels.results import Result
 from mespmodels.results.networks import remaining_variance
-from mespmodels.text import for_plot
+from mespmodels.text import counted, for_plot
 
-__all__ = ["bound_gaps", "entropy_curve", "search_history", "site_map", "variogram"]
+__all__ = ["bound_gaps", "entropy_curve", "search_history", "search_tree", "site_map", "variogram"]
 
 MOST_NAMES = 30
 _BLUE, _RED, _GREY = "#1f5f9f", "#c8372d", "#555555"
+_OUTCOMES = {"branched": _BLUE, "divided": "#6a3d9a", "fixed": "#e69f00", "paused": "#56b4e9"}
+_OUTCOMES |= {"pruned": _RED, "infeasible": _GREY, "leaf": "#009e73"}
 _SHADES = "YlGnBu"
 _SIDES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)]  # for a name, in order of preference
 
@@ -370,3 +372,60 @@ def search_history(result: Result) -> Figure:
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     axes.grid(alpha=0.3)
     return figure
+
+
+def search_tree(result: Result) -> Figure:
+    """The nodes of a search, each at the height of its bound, and coloured by what became of it.
+
+    Parameters
+    ----------
+    result : Result
+        From `solve` with `trace=True`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `savefig`.
+
+    Raises
+    ------
+    InputError
+        If the result has no trace.
+
+    Examples
+    --------
+    >>> result = mm.solve(mm.MESP(np.eye(4) + 1, s=2), bound="linx", trace=True)
+    >>> mm.plots.search_tree(result).axes[0].get_ylabel()
+    'bound'
+    """
+    if (tree := result.tree) is None:
+        raise InputError("This result has no tree. Solve again with trace=True.")
+    figure, axes = _axes(f"The search tree for s = {result.problem.s}: {counted(len(tree), 'node')}", "", "bound")
+    parents, bounds = tree["parent"].to_numpy(int), tree["bound"].to_numpy(float)
+    # What lies far below the best value, or has no bound, is drawn at an edge.
+    shown = np.append(bounds[np.isfinite(bounds)], result.value if result.indices else 0.0)
+    top, level = shown.max(), result.value if result.indices else shown.min()
+    places = np.column_stack([_across(parents), np.clip(bounds, level - 0.3 * (top - level), top)])
+    edges = np.stack([places[parents[parents >= 0]], places[parents >= 0]], axis=1)
+    axes.add_collection(LineCollection(list(edges), colors="#bbbbbb", linewidths=0.5, zorder=1))
+    for outcome, rows in sorted(tree.groupby("outcome").indices.items()):
+        size = np.clip(4000 / len(tree), 2, 30)
+        axes.scatter(*places[rows].T, s=size, color=_OUTCOMES[outcome], label=outcome, linewidths=0, zorder=2)
+    if result.indices:
+        axes.axhline(result.value, color=_GREY, linestyle="--", linewidth=1, label="best subset")
+    axes.set_xticks([])
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _across(parents: Indices) -> Vector:
+    """Each node's place from left to right: above the middle of its leaves. Parents come before their children."""
+    widths = np.zeros(len(parents) + 1)  # the last entry, where -1 points, is above the roots
+    for node in reversed(range(len(parents))):
+        widths[node] = max(widths[node], 1)
+        widths[parents[node]] += widths[node]
+    filled, places = np.zeros(len(parents) + 1), np.empty(len(parents))
+    for node, parent in enumerate(parents):
+        filled[node], places[node] = filled[parent], filled[parent] + widths[node] / 2
+        filled[parent] += widths[node]
+    return places

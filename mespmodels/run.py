@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mespmodels.display import Display, History
-from mespmodels.engines.base import Node
+from mespmodels.engines.base import FalseBound, Node
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices
 from mespmodels.formulations.core.threads import one_blas_thread
@@ -83,7 +83,7 @@ class Run:
                 self._history.rested()
             except BaseException as error:
                 fault = error
-                self._recover()
+                self._recover(error)
             if self._saver is not None:
                 self._saver.save()
             if isinstance(fault, MemoryError) and ledger.incumbents.ranked:
@@ -111,15 +111,18 @@ class Run:
             for subset in stored.subsets:
                 self._ledger.incumbents.offer(np.array(subset))
             self._ledger.set_aside(stored.closed_bound)
-        # A checker knows only the diagonal bound of a covariance.
-        checkable = not job.strategy.proving or job.instance.kind == "MESP"
-        root = Node(region.state.copy(), region.bound(job.instance.quick_majorant()) if checkable else np.inf)
-        nodes = _capped(stored.open_nodes if stored else [root], known_bound)
+        nodes = _capped(stored.open_nodes if stored else [self._root()], known_bound)
         self._race.open(nodes, job.strategy.proving)
         if self._arranged.certificate:
             self._journal = Journal(self._arranged.certificate, path, (stored and stored.proof) or [])
             self._cleanup.callback(self._journal.close)
         return (stored.nodes, stored.seconds) if stored else (0, 0.0)
+
+    def _root(self) -> Node:
+        job, region = self._job, self._job.instance.region
+        # A checker knows only the diagonal bound of a covariance.
+        checkable = not job.strategy.proving or job.instance.kind == "MESP"
+        return Node(region.state.copy(), region.bound(job.instance.quick_majorant()) if checkable else np.inf)
 
     def _listen(self) -> None:
         arranged, limits, listeners = self._arranged, self._limits, self._ledger.listeners
@@ -164,13 +167,16 @@ class Run:
     def _open_pool(self) -> Pool:
         return self._cleanup.enter_context(open_pool(self._job, self._arranged.workers, self._arranged.executor))
 
-    def _recover(self) -> None:
-        """Bring the search to a state that can be saved."""
+    def _recover(self, error: BaseException) -> None:
+        """Bring the search to a state that can be saved. The subsets found are always kept."""
+        ledger, void = self._ledger, isinstance(error, FalseBound)
         self._limits.interrupt()
         if self._crew is not None:
-            self._crew.dismiss() if self._ledger.in_transit else self._crew.recall()
-        # A node may have been dropped. Go back to the last checkpoint or the root, with the subsets found since.
-        if self._ledger.in_transit:
+            self._crew.dismiss() if ledger.in_transit or void else self._crew.recall()
+        if void:  # and so is all that was ruled out by it, in the checkpoint too
+            ledger.closed_bound, self._history.points = -np.inf, []
+            self._race.open([self._root()])
+        elif ledger.in_transit:  # a node may have been dropped, so go back to the checkpoint or the root
             known = self._history.points[-1].upper_bound if self._history.points else np.inf
             if self._journal is not None:
                 self._journal.close()
@@ -231,10 +237,8 @@ class Run:
         problem, now = self._problem, self._history.points[-1]
         for failure, count in self._ledger.failures.items():
             self._note(f"At {counted(count, 'node')} a weaker bound stood in, because {failure}")
-        if self._crew is not None and self._crew.breakdown:
-            self._note(f"The workers kept failing ({self._crew.breakdown}), so the search went on in this process.")
-        elif self._crew is not None and self._crew.silent:
-            self._note("The workers stopped answering, so the search went on in this process.")
+        if self._crew is not None and (excuse := self._crew.excuse):
+            self._note(f"{excuse}, so the search went on in this process.")
         ranked = ((value, problem.to_positions(subset)) for value, subset in self._ledger.incumbents.ranked)
         top = tuple(Ranked(value, subset, tuple(problem.labels[i] for i in subset)) for value, subset in ranked)
         best = top[0] if top else Ranked(-np.inf, (), ())

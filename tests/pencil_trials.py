@@ -7,6 +7,7 @@ from families import FAMILIES, check_result, feasible_subsets, random_problem, s
 
 import mespmodels as mm
 from mespmodels.engines.enumeration import engine as enumeration
+from mespmodels.engines.enumeration import stack
 
 ENGINES = {"GMESP": ["auto", "pencil"], "RemoteSampling": ["auto", "pencil", "pivot"]}
 BOUNDS = {
@@ -43,7 +44,10 @@ def trial(seed, kind=None, family=None):
     best = ranked[0] if ranked else -np.inf
 
     # Left alone, one slice of enumeration would settle every problem this small.
-    with mock.patch.multiple(enumeration, SLICE=rng.choice([1e-7, 0.05]), FEW_NODES=rng.choice([0, 3])):
+    with (
+        mock.patch.object(stack, "SLICE", rng.choice([1e-7, 0.05])),
+        mock.patch.object(enumeration, "FEW_NODES", rng.choice([0, 3])),
+    ):
         for engine in ENGINES[kind]:
             top, limit = int(rng.choice([1, 1, 3])), int(rng.integers(0, 6)) if rng.random() < 0.2 else None
             try:

@@ -11,6 +11,7 @@ from scipy.linalg import eigh
 
 import mespmodels as mm
 from mespmodels.engines.enumeration import engine as enumeration
+from mespmodels.engines.enumeration import stack
 from mespmodels.engines.pencil import engine as pencil
 from mespmodels.formulations.core import saddle
 from mespmodels.search.driver import Search
@@ -59,7 +60,7 @@ def test_engines_and_bounds_agree_with_enumeration(kind, family):
 @pytest.mark.parametrize("rows", ["none", "budgets", "equality"])
 def test_deeper_searches_find_the_best_three(kind, base, rows, rng, monkeypatch):
     monkeypatch.setattr(enumeration, "FEW_NODES", 0.0)
-    monkeypatch.setattr(enumeration, "SLICE", 1e-5)
+    monkeypatch.setattr(stack, "SLICE", 1e-5)
     n = 18 if kind == "GMESP" else 26
     thirds = (np.arange(n) % 3 == 0).astype(float)
     options = {
@@ -222,7 +223,7 @@ def test_remote_sampling_on_data124(benchmark_matrix):
 )
 def test_checkpoints_and_workers(kind, bound, rng, short_units, monkeypatch):
     monkeypatch.setattr(enumeration, "FEW_NODES", 0.0)
-    monkeypatch.setattr(enumeration, "SLICE", 2e-6)
+    monkeypatch.setattr(stack, "SLICE", 2e-6)
     problem = sized(kind, rng)
     best, options = ranked(problem)[0], {"bound": bound, "heuristics": False, "checkpoint": "saved"}
     stopped = mm.solve(problem, node_limit=4, **options)

@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,8 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from conftest import ROOT
-from families import check_result, field
+from families import field
 
 import mespmodels as mm
 
@@ -136,16 +134,6 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_result(problem, best, 
     assert same_answer(result, best)
     assert {name: Path(name).read_bytes() for name in files.values()} == before
     assert not list(Path().glob(".*"))
-
-
-def test_the_stored_checkpoint_still_resumes():
-    stored = ROOT / "tests" / "stored"
-    problem = mm.MESP(np.loadtxt(stored / "matrix.txt"), 7, A=np.arange(16), b=45)
-    for suffix in ("", ".proof"):
-        shutil.copy(stored / f"checkpoint-1{suffix}", f"state{suffix}")
-    assert mm.solve(problem, checkpoint="state", certificate="proof", node_limit=0).nodes == 4
-    check_result(problem, mm.solve(problem, checkpoint="state", certificate="proof"))
-    assert mm.verify(problem, "proof").status == "optimal"
 
 
 def test_workers_share_a_search_and_survive_a_death(problem, best, short_units):

@@ -31,6 +31,26 @@ def test_searches_and_bounds_agree_with_enumeration(family, monkeypatch):
             assert mm.bound(problem, bound).value >= best - 1e-8
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_its_enumeration_alone_is_right_in_slices(family, monkeypatch):
+    from mespmodels.engines.enumeration import stack, summed
+    from mespmodels.engines.kinds import mutual
+
+    monkeypatch.setattr(mutual, "entrants", lambda instance, _: [summed.enumeration_entrant(instance)])
+    for seed in range(4):
+        monkeypatch.setattr(stack, "SLICE", [1e-7, 0.05][seed % 2])
+        problem = random_problem(np.random.default_rng(seed), "MutualInformation", family, largest=9)
+        check_result(problem, mm.solve(problem, heuristics=False))
+
+
+def test_variables_that_are_all_but_independent_are_proved(rng):
+    noise = np.triu(rng.normal(0, 1e-3, (26, 26)), 1)
+    problem = mm.MutualInformation(np.eye(26) + noise + noise.T, 3)
+    result = mm.solve(problem, node_limit=200)
+    assert result.status == "optimal"
+    check_result(problem, result)
+
+
 def test_the_linx_sum_is_a_model_for_every_back_end(rng):
     problem = mm.MutualInformation(field(rng, 8), 3, A=np.arange(8), b=9)
     native = mm.bound(problem, "linx")

@@ -61,17 +61,22 @@ class LeadingEigenvalues(CovarianceInstance):
         return Majorant(self.offset + self.t * (np.log(delta) - 1), scores)
 
     def swap_gains(self, subset: Indices) -> Matrix:
-        gains = np.full((len(subset), self.n), -np.inf)
-        scores = self.addition_scores(subset)
-        scores[subset] = scores[self.region.state == OUT] = -np.inf
-        # Each trial is an eigenvalue problem, so only the most promising newcomers are tried.
-        newcomers = np.argsort(-scores)[: max(4, 2_000_000 // len(subset) ** 3)]
-        for place in range(len(subset)):
-            trials = np.tile(subset, (len(newcomers), 1))
-            trials[:, place] = newcomers
-            leading = np.linalg.eigvalsh(self.C[trials[:, :, None], trials[:, None, :]])[:, -self.t :]
-            gains[place, newcomers] = np.log(np.maximum(leading, TINY)).sum(axis=1)
-        gains += self.offset - max(self.value(subset), self.t * np.log(TINY))
+        """Exact for the most promising swaps, each of which is an eigenvalue problem; for the rest, a lower bound."""
+        s, t = len(subset), self.t
+        values, vectors = np.linalg.eigh(self.C[np.ix_(subset, subset)])
+        # C is at least its part in the span of these t directions, where a swap is a change of rank two.
+        whitened = self.C[:, subset] @ vectors[:, -t:] / np.maximum(values[-t:], tolerances.EPS * values[-1] + TINY)
+        leverages = (whitened**2).sum(axis=1)
+        ratios = np.outer(1 - leverages[subset], 1 + leverages) + (whitened[subset] @ whitened.T) ** 2
+        gains: Matrix = np.log(np.maximum(ratios, TINY))
+        gains[:, subset] = gains[:, self.region.state == OUT] = -np.inf
+        best = np.argsort(-gains, axis=None)[: min(2_000_000 // s**2, 200_000_000 // s**3)]
+        places, newcomers = np.divmod(best[gains.flat[best] > -np.inf], self.n)
+        trials = np.tile(subset, (len(places), 1))
+        trials[np.arange(len(places)), places] = newcomers
+        leading = np.linalg.eigvalsh(self.C[trials[:, :, None], trials[:, None, :]])[:, -t:]
+        before = max(self.value(subset) - self.offset, t * np.log(TINY))
+        gains[places, newcomers] = np.log(np.maximum(leading, TINY)).sum(axis=1) - before
         return gains
 
     def all_singular(self, state: State) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.majorant import Majorant
 
 REEXAMINE_SHARE = 0.15
@@ -16,6 +17,10 @@ MEMORY = 2e9  # bytes for an engine's tables
 
 Warm: TypeAlias = Any  # an engine's own start for a node, or None; nothing else looks inside it
 Witness: TypeAlias = dict[str, Any]  # the keys of a step in docs/certificates.md
+
+
+class FalseBound(InputError):
+    """A subset is worth more than the bound of a node that holds it."""
 
 
 class Context(Protocol):

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.parallel.pools import POLL_SECONDS, Pool, described
+from mespmodels.engines.base import FalseBound
+from mespmodels.parallel.pools import NO_WORKERS, POLL_SECONDS, Pool, described
 from mespmodels.parallel.units import Allowance, Report, Unit, run_unit
 from mespmodels.search.driver import Search
 from mespmodels.search.race import Lane, Race
@@ -51,6 +52,13 @@ class Crew:
     def ready(self) -> bool:
         """Whether workers can take over. While they start up, are silent or keep failing, the caller searches."""
         return self.breakdown is None and any(greeting.done() for greeting in self._greetings)
+
+    @property
+    def excuse(self) -> str | None:
+        """Why the workers are not searching, if something is wrong."""
+        if self.breakdown:
+            return f"The workers kept failing ({self.breakdown})"
+        return NO_WORKERS if self.pool.vacant else "The workers stopped answering" if self.silent else None
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -127,6 +135,8 @@ class Crew:
         ledger, loan = self._ledger, self._loans[future]
         try:
             report = future.result()
+        except FalseBound:
+            raise
         except Exception as error:  # a dead worker, a lost connection, or a fault that will recur here
             self._failures += 1
             self._take_back(future)

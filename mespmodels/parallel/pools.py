@@ -29,6 +29,7 @@ POLL_SECONDS = 0.002
 COUNT_SECONDS = 2.0  # between two counts of a cluster's workers
 SILENCE_SECONDS = 40.0  # a scheduler is lost when it leaves MOST_SILENCES counts in a row unanswered for this long
 MOST_SILENCES = 3
+NO_WORKERS = "The cluster has no workers"
 
 _START_WORKER = "import sys; sys.path[:] = sys.argv[1:]; from mespmodels.parallel.worker import serve; serve()"
 _THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -48,6 +49,11 @@ class Pool(ABC):
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Start function(shared, *arguments)."""
 
+    @property
+    def vacant(self) -> bool:
+        """Whether it is known to have no worker just now."""
+        return False
+
     def check(self) -> None:  # noqa: B027  (most pools report through their futures alone)
         """Raise if the tasks under way will never end."""
 
@@ -61,23 +67,24 @@ class Pool(ABC):
         self.close()
 
     def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        """The results in order. A task that the pool loses runs here; those not done are cancelled on leaving."""
+        """The results in order. A task that the pool loses, or has no worker for, runs here."""
         started = [(arguments, self._start(function, arguments)) for arguments in tasks]
         warned = False
         try:
             for arguments, future in started:
                 try:
-                    while not future.done():
+                    while not (future.done() or self.vacant):
                         self.check()
                         time.sleep(POLL_SECONDS)
-                    outcome, failure = future.result(), None
+                    outcome, excuse = (future.result(), None) if future.done() else (None, NO_WORKERS)
                 except Exception as error:  # if it is the task's own fault, it recurs below
-                    failure = described(error)
-                if failure is not None:
+                    excuse = f"A worker failed ({described(error)})"
+                if excuse is not None:
+                    future.cancel()
                     outcome = function(self._shared, *arguments)
                     if not warned:
-                        warned, message = True, f"A worker failed ({failure}), so its task ran in this process."
-                        warnings.warn(message, RuntimeWarning, stacklevel=3)
+                        warned = True
+                        warnings.warn(f"{excuse}, so a task ran in this process.", RuntimeWarning, stacklevel=3)
                 yield outcome
         finally:
             for _, future in started:
@@ -181,7 +188,7 @@ class DaskPool(Pool):
         super().__init__(shared)
         self._client = client
         self._sent: Any = None
-        self._size = 1
+        self._size: int | None = None
         self._lost: Exception | None = None
         self._closed = threading.Event()
         threading.Thread(target=self._watch, daemon=True).start()
@@ -191,14 +198,18 @@ class DaskPool(Pool):
         while silences < MOST_SILENCES and not self._closed.is_set():
             try:
                 threads = self._client.nthreads(callback_timeout=SILENCE_SECONDS)
-                self._size, silences = max(1, sum(threads.values())), 0
+                self._size, silences = sum(threads.values()), 0
             except Exception as error:  # whichever way the connection fails
                 silences += 1
                 self._lost = error if silences == MOST_SILENCES else None
             self._closed.wait(COUNT_SECONDS)
 
     def size(self) -> int:
-        return self._size
+        return self._size or 1
+
+    @property
+    def vacant(self) -> bool:
+        return self._size == 0
 
     def check(self) -> None:
         if self._lost is not None or self._client.status != "running":

@@ -1,1 +1,1 @@
-"""Enumeration for remote sampling."""
+"""Enumeration, for remote sampling and mutual information."""

@@ -2,76 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import exp, lgamma
+from math import exp
 
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Node, Verdict, Warm, fixes_much
 from mespmodels.engines.common.side_rows import SideRows
-from mespmodels.engines.enumeration import ratios
-from mespmodels.formulations.core import tolerances
-from mespmodels.formulations.core.arrays import FREE, IN, OUT, State
+from mespmodels.engines.enumeration.stack import UNDER_WAY, Pair, Stack, enumeration_work
+from mespmodels.formulations.core.arrays import FREE, IN, State
 from mespmodels.formulations.instances.information import Information
 
-SLICE = 0.05  # nominal seconds of search before the driver gets control back
-SETUP_WORK, OFFER_WORK = 3e-4, 2e-4
-STACK_ENTRIES = 25_000_000
 FEW_NODES = 3.0  # a search that costs no more than so many bounds is not worth bounding
 STAKE = 8.0  # a node is enumerated only for so many times the work so far, in case that guess is wrong
 FALL = 0.35  # a hopeful guess at how far the bound falls while the nodes grow e-fold
-UNDER_WAY = "enumerate"  # the warm start of a node that is left over from a slice
-
-
-def enumeration_work(free: int, left: int) -> float:
-    """Nominal seconds to go through a node's subsets; inf if the stack would not fit."""
-    if 2 * max(left - 1, 1) * free**2 > STACK_ENTRIES:
-        return np.inf
-    subsets = exp(min(lgamma(free + 1) - lgamma(left + 1) - lgamma(free - left + 1), 500.0))
-    # Summed over the levels, the rows and entries of all triangles are binomial coefficients too.
-    rows, entries = subsets * left / (free - left + 1), subsets * (free + 1) / (free - left + 1)
-    rows *= (free + 1) / (free - left + 2)
-    return SETUP_WORK + 3e-8 * free**2 + 1e-9 * (ratios.ROW_WORK * rows + ratios.ENTRY_WORK * entries)
-
-
-class Stack:
-    """The kernel's stack for one node. Raises LinAlgError where the chosen variables' value is in doubt."""
-
-    def __init__(self, instance: Information, rows: SideRows, state: State) -> None:
-        (pencil, self._names), self._state = instance.pencil(state), state
-        assert pencil.denominator is not None
-        m, left, self._offset = pencil.n, pencil.t, pencil.offset
-        self._covariances, self._variances = np.empty((max(left - 1, 1), 2, m, m)), np.empty((left, 2, m))
-        self._covariances[0] = pencil.numerator, pencil.denominator
-        self._variances[0] = np.diagonal(self._covariances[0], axis1=1, axis2=2)
-        self._cursors, self._ratios, self._twins = np.full(left, m, np.intp), np.ones(left), instance.twins[self._names]
-        # With the count fixed, a row can be shifted until no entry is negative.
-        _, entries, room = rows.binding(state, self._names, 200_000)
-        floors = entries.min(axis=1)
-        self._uses, self._slack = np.ascontiguousarray(entries.T - floors), np.empty((left + 1, len(room)))
-        self._slack[0] = room - floors * left + tolerances.roundoff(m, 1.0) * np.abs(entries).sum(axis=1)
-        self._depth, self.work = 0, SETUP_WORK + 3e-8 * m**2
-
-    def advance(self, budget: float, context: Context) -> list[Node]:
-        """Search until `work` reaches the budget. Returns nodes that cover what is left."""
-        stack = self._covariances, self._variances, self._cursors, self._ratios, self._twins, self._uses, self._slack
-        while True:
-            target = exp(min(context.cutoff - self._offset, 700.0))
-            outcome, self._depth, work = ratios.search(*stack, self._depth, target, 1e9 * (budget - self.work))
-            self.work += 1e-9 * work
-            if outcome != ratios.FOUND:
-                break
-            context.offer(np.flatnonzero(self._after(len(self._cursors), 0).state == IN))
-            self.work += OFFER_WORK
-        parts = [self._after(depth, self._cursors[depth]) for depth in range(self._depth + 1)]
-        if outcome == ratios.DOUBT:
-            parts.append(self._after(self._depth + 1, self._cursors[self._depth]))
-        return parts
-
-    def _after(self, choices: int, candidates: int) -> Node:
-        state = self._state.copy()
-        state[self._names[candidates:]] = OUT
-        state[self._names[self._cursors[:choices]]] = IN
-        return Node(state, np.inf, UNDER_WAY)
 
 
 class Enumerating(Engine):
@@ -125,8 +68,9 @@ class Enumerating(Engine):
 
     def _enumerated(self, state: State, context: Context) -> Verdict | None:
         try:
-            stack = Stack(self._instance, self._rows, state)
-        except np.linalg.LinAlgError:
+            pencil, names = self._instance.pencil(state)
+        except np.linalg.LinAlgError:  # the chosen variables' value is in doubt
             return None
-        parts = stack.advance(stack.work + SLICE, context)
-        return Verdict(np.inf, parts=parts, work=stack.work) if parts else Verdict(context.cutoff, work=stack.work)
+        assert pencil.denominator is not None
+        pair = Pair(pencil.numerator, pencil.denominator, pencil.offset, names, pencil.t, self._instance.twins[names])
+        return Stack(pair, self._rows, state).advance(context)

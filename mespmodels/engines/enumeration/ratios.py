@@ -1,4 +1,4 @@
-"""Depth-first enumeration of det A[S,S] / det B[S,S], by two Cholesky factorizations side by side.
+"""Depth-first enumeration of det A[S,S] / det B[S,S], or of their product, by two Cholesky factorizations side by side.
 
 Members are chosen in falling order of their place, so the candidates of a level are those before the last choice.
 Level d holds what remains after d choices: `variances[d]` the diagonals of both Schur complements, and
@@ -17,7 +17,7 @@ STEP_WORK, ROW_WORK, ENTRY_WORK = 25.0, 14.0, 0.35
 
 
 @inner
-def _next_pair(covariances: Matrix, variances: Matrix, depth: int, last: int, need: float) -> int:
+def _next_pair(covariances: Matrix, variances: Matrix, depth: int, last: int, need: float, product: bool) -> int:
     """The highest place up to `last` that is in doubt, or reaches `need` with an earlier one; 0 if there is none."""
     for i in range(last, 0, -1):
         upper, lower, hits = variances[depth, 0, i], variances[depth, 1, i], 0
@@ -25,7 +25,7 @@ def _next_pair(covariances: Matrix, variances: Matrix, depth: int, last: int, ne
             j = np.uintp(k)
             above = upper * variances[depth, 0, j] - covariances[depth, 0, i, j] ** 2
             below = lower * variances[depth, 1, j] - covariances[depth, 1, i, j] ** 2
-            hits += not (above < need * below and below > 0)
+            hits += not ((above * below < need if product else above < need * below) and below > 0)
         if hits or not lower > 0:
             return i
     return 0
@@ -60,6 +60,7 @@ def search(
     depth: int,
     target: float,
     budget: float,
+    product: bool,
 ) -> tuple[int, int, float]:
     """Run from `depth` until a subset reaches `target`, a choice is in doubt, or the budget or the subsets run out.
 
@@ -73,14 +74,14 @@ def search(
         left, place, need = len(cursors) - depth, cursors[depth] - 1, target / ratios[depth]
         work += STEP_WORK
         if left == 2:
-            start, place = place, _next_pair(covariances, variances, depth, place, need)
+            start, place = place, _next_pair(covariances, variances, depth, place, need, product)
             work += (start - place) * (ROW_WORK + ENTRY_WORK * (start + place) / 2) / 2
         if place < left - 1:
             depth -= 1
             continue
         cursors[depth] = place
         upper, lower = variances[depth, 0, place], variances[depth, 1, place]
-        if left == 1 and lower > 0 and upper < need * lower:
+        if left == 1 and lower > 0 and (upper * lower < need if product else upper < need * lower):
             continue
         allowed = True
         for earlier in range(depth):
@@ -98,5 +99,5 @@ def search(
         _eliminate(covariances, variances, depth, place, left > 2)
         work += place * (ROW_WORK + ENTRY_WORK * place / 2) / 2 if left > 2 else place
         depth += 1
-        cursors[depth], ratios[depth] = place, ratios[depth - 1] * (upper / lower)
+        cursors[depth], ratios[depth] = place, ratios[depth - 1] * (upper * lower if product else upper / lower)
     return FINISHED, depth, work

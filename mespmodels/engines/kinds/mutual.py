@@ -1,6 +1,7 @@
 """The engines for mutual information."""
 
 from mespmodels.engines.base import Entrant
+from mespmodels.engines.enumeration.summed import enumeration_entrant
 from mespmodels.engines.linx.summed import LinxSumEngine, step_work
 from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.window.engine import window_entrant
@@ -15,5 +16,10 @@ def entrants(instance: EntropySum, strategy: Strategy) -> list[Entrant]:
         lambda free, left: 60 * step_work(free),
         steerable=True,
     )
-    listed = {(): [window, linx], ("window",): [window], ("linx",): [linx], ("linx-sum",): [linx]}
+    listed = {
+        (): [window, linx, enumeration_entrant(instance)],
+        ("window",): [window],
+        ("linx",): [linx],
+        ("linx-sum",): [linx],
+    }
     return [] if strategy.proving else listed.get(strategy.bounds, [])

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from mespmodels.engines.base import Context, Engine, Verdict, Warm
+from mespmodels.engines.base import Context, Engine, FalseBound, Verdict, Warm
 from mespmodels.formulations.core.arrays import FREE, Indices, State, indicator
-from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.instances.base import Instance
 
 SLACK = 1e-6
@@ -36,7 +35,7 @@ class Audited(Engine):
     def _check(self, state: State, verdict: Verdict, subset: Indices, value: float) -> None:
         ceiling = _ceiling(verdict, subset, len(state))
         if value > ceiling + SLACK * (1 + 1e-3 * abs(value)) and (state != 1 - indicator(subset, len(state))).all():
-            raise InputError(
+            raise FalseBound(
                 f"The bound {self._name} is not valid: it allows at most {ceiling:.6f} for the subset "
                 f"{subset.tolist()}, which is worth {value:.6f}. The search was stopped, since its proof would be "
                 "false. Mend the bound, and test it with mm.testing.assert_valid."
