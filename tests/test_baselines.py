@@ -74,15 +74,37 @@ def test_a_baseline_holds_across_back_ends(problem):
 
 
 def test_a_blank_or_failed_cell_never_passes(problem):
-    failed, solved = mm.compare(problem, "bqp", "native"), mm.compare(problem, "linx")
-    stored = "# mespmodels baseline 1\ns,bound,backend,value\n3,{},native,\n"
-    for table, name in ((failed, "bqp"), (solved, "linx"), (solved[:0], "linx")):
-        Path("baseline.csv").write_text(stored.format(name))
+    solved = mm.compare(problem, "linx")
+    failed = mm.compare(problem, "linx", "native", config={"solvers": {"native": {"tolerance": -1}}})
+    stored = "# mespmodels baseline 1\ns,bound,backend,value\n3,linx,native,\n"
+    Path("baseline.csv").write_text(stored)
+    for table in (failed, solved, solved[:0], solved.assign(value=np.nan)):
         with pytest.raises(AssertionError):
             assert_matches_baseline(table, "baseline.csv")
-    with pytest.raises(AssertionError, match="cannot solve bqp"):
+    with pytest.raises(AssertionError, match="option tolerance"):
         assert_matches_baseline(failed, "baseline.csv", update=True)
-    assert Path("baseline.csv").read_text() == stored.format("linx")
+    assert Path("baseline.csv").read_text() == stored
+
+
+def partly_inapplicable_table():
+    problem = mm.MESP(mm.datasets.example_network().values[:6, :6], 3)
+    return mm.compare(problem, ["linx", "bqp", "natural"], ["native", "admm"], scaling="none")
+
+
+def test_a_cell_that_does_not_apply_is_stored_as_such_and_matched():
+    table, sample = partly_inapplicable_table(), ROOT / "tests" / "stored" / "baseline-3.csv"
+    assert table["value"].isna().tolist() == [False, False, True, False, True, True]
+    assert_matches_baseline(table, "baseline.csv", update=True)
+    assert Path("baseline.csv").read_text().count(",n/a\n") == 3
+    table[["s", "bound", "backend", "value"]].to_csv("first.csv", index=False)
+    for path in ("baseline.csv", "first.csv", sample):
+        assert_matches_baseline(table, path)
+        assert_matches_baseline(table[table["backend"] == "admm"], path, ignore="backend")
+        now_solved = table.assign(value=table["value"].fillna(0), error=None)
+        no_longer = table.assign(value=np.nan, error=table["error"][2])
+        for changed in (table.dropna(subset="value"), now_solved, no_longer):
+            with pytest.raises(AssertionError, match="differs"):
+                assert_matches_baseline(changed, path)
 
 
 def test_what_is_no_baseline_is_named(problem):
