@@ -131,17 +131,19 @@ def solve(
         if bound is not None:
             raise InputError("A model is searched with its own bound. Leave `bound` out, or pass model.problem.")
         problem, recipe, settings = problem.as_search(config)
+        on_engines = recipe.is_plain and certificate is not None  # only the engines write proofs
     else:
         require_problem(problem)
         settings = Config.load(config)
         names = settings.get("search", "bound", bound)
         recipe = Recipe(names, keywords=settings.keywords(names))
+        on_engines = recipe.is_plain
     strategy = Strategy(
         bounds=() if recipe.names == ("auto",) else recipe.names,
         method=settings.method(recipe.names, backend),
         gap=settings.get("search", "gap", gap),
         proving=certificate is not None,
-        recipe=None if recipe.is_plain else recipe,
+        recipe=None if on_engines else recipe,
         memory=settings.get("search", "memory", memory),
     )
     if strategy.proving and strategy.recipe is not None:

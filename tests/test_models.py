@@ -1,6 +1,8 @@
 """The modelling layer: real objects, added constraints, dispatch, config, plug-ins and comparison."""
 
+import copy
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from conftest import ROOT
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from families import check_result, wishart
 from saboteurs import FAULTS, Saboteur
 
@@ -18,7 +21,9 @@ import mespmodels as mm
 from mespmodels import testing
 from mespmodels.formulations import registry
 from mespmodels.formulations.core.base import ClosedForm
+from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.solvers import dispatch
+from mespmodels.solvers.base import Request
 from mespmodels.tuning import scaling
 
 
@@ -198,6 +203,74 @@ def test_a_formulation_registered_by_a_call_works_everywhere(problem):
     check_result(problem, mm.solve(problem, bound="variances", heuristics=False))
     with pytest.raises(mm.InputError, match="exists"):
         mm.register_formulation(type("Other", (Variances,), {}))
+
+
+@pytest.mark.parametrize("size", [8, 20], ids=["enumerated", "solved"])
+def test_assert_valid_finds_a_bound_that_is_false_only_at_nodes(size, rng):
+    @mm.register_formulation
+    class Forgetful(ClosedForm):
+        name = "forgetful"
+
+        def compute(self):
+            return Majorant(0.0, np.log(self.instance.padded.diagonal()))
+
+    problem = mm.MESP(100 * wishart(rng, size), size // 2)
+    testing.assert_valid(problem, mm.bound(problem, "forgetful"))
+    with pytest.raises(AssertionError, match=r"At the node with \[\d.* in and .*offset"):
+        testing.assert_valid(problem, "forgetful")
+
+
+def test_a_model_is_searched_on_its_own_bound(rng):
+    model = mm.formulate(mm.MESP(wishart(rng, 20), 8), "linx")
+    result = mm.solve(model, node_limit=1, fixing=False)
+    assert result.upper_bound == pytest.approx(model.bound().value, abs=1e-3)
+    assert result.upper_bound > mm.bound(model.problem, "linx", scaling="double").value + 1e-2
+
+
+def pickled(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy, pickled])
+@pytest.mark.parametrize("name", ["linx", "bqp-comp", "dfact", "diagonal+ddfact"])
+def test_a_used_model_is_copied_with_its_edits_and_goes_its_own_way(name, copied):
+    problem = mm.MESP(np.diag([4.0, 3.0, 2.0, 1.0]) + 0.5, 2)
+    model = mm.formulate(problem, name, **({} if "fact" in name else {"scaling": 0.5}))
+    model.add_constraint(model.x[0] <= cp.Parameter(value=0.9))
+    if name == "bqp-comp":
+        model.add_constraint(model.X[0, 3] <= 0)
+    if name == "linx":
+        model.to_pyomo(algebraic=True).x[3].setlb(0.1)
+        pyo.SolverFactory("mespmodels").solve(model.to_pyomo())
+    model.to_cvxpy().solve(solver="CLARABEL")
+    before = model.bound("clarabel")
+    twin = copied(model)
+    assert twin.bound("clarabel").value == pytest.approx(before.value, abs=1e-5)
+    with pytest.raises(mm.InputError, match="this model's x"):
+        twin.add_constraint(model.x[1] <= 0.5)
+    tighter = twin.add_constraint(twin.x[0] + twin.x[1] <= 1).bound("clarabel").value
+    assert twin.to_cvxpy().solve(solver="CLARABEL") == pytest.approx(tighter, abs=1e-4)
+    assert tighter < before.value - 1e-2
+    if name == "linx":
+        pyo.SolverFactory("mespmodels").solve(m := twin.to_pyomo())
+        assert m.value.value == pytest.approx(tighter, abs=1e-5)
+    assert model.bound("clarabel").value == pytest.approx(before.value, abs=1e-5)
+    assert (copied(before).fix(0), copied(before).dual["tau"]) == (before.fix(0), before.dual["tau"])
+
+
+def test_a_pickled_model_takes_no_id_that_cvxpy_gives_out_again(problem, monkeypatch):
+    model = mm.formulate(problem, "linx", scaling=0.1)
+    expected, saved = model.add_constraint(model.x[0] <= 0.1).bound("scs").value, pickle.dumps(model)
+    monkeypatch.setattr(ID_COUNTER, "count", model.x.id - 1)  # as in another process
+    twin = pickle.loads(saved)
+    assert twin.x.id not in [cp.Variable().id for _ in range(5)]
+    assert twin.bound("scs").value == pytest.approx(expected, abs=1e-5)
+
+
+def test_what_back_ends_are_given_can_be_pickled():
+    solver = pickled(pyo.SolverFactory("mespmodels", options={"tol": 1e-6}))
+    assert (pickled(Request()).seconds_left(), solver.options.tol) == (np.inf, 1e-6)
+    assert [backend.name for backend in pickled(dispatch.backends()).values()] == list(dispatch.backends())
 
 
 def test_an_installed_plugin_works_on_the_command_line(problem, tmp_path):

@@ -1,6 +1,7 @@
 """A bound in cvxpy's terms, and the problem that is made of it."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,3 +49,21 @@ class ConicModel:
     region: Region
     revision: int = 0
     log_scale: Vector | None = None  # the scale that it holds at; None if its parameters follow the scale
+
+
+def renumber(copies: Iterable[object]) -> None:
+    """Give new ids to the cvxpy objects among these copies.
+
+    cvxpy knows them by a count that starts anew in each process, and a copy's cached form has the original's id.
+    """
+    if "cvxpy" not in sys.modules:
+        return
+    import cvxpy as cp
+    from cvxpy.lin_ops.lin_utils import get_id
+
+    for part in copies:
+        if isinstance(part, cp.Expression | cp.Constraint):
+            for entry in (*part.variables(), *part.parameters(), *([part] if isinstance(part, cp.Constraint) else [])):
+                entry.id = get_id()
+                for name in [name for name in vars(entry) if name.startswith("_lazy")]:
+                    delattr(entry, name)

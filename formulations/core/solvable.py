@@ -4,7 +4,7 @@ from functools import cache, cached_property
 from typing import Any
 
 from mespmodels.formulations.core.arrays import Expression, Matrix, PyomoModel, Vector
-from mespmodels.formulations.core.declaration import ConicModel
+from mespmodels.formulations.core.declaration import ConicModel, renumber
 from mespmodels.formulations.core.extension import Extension
 from mespmodels.formulations.core.log_det import LogDet
 from mespmodels.formulations.core.point import Point
@@ -29,6 +29,10 @@ class Solvable:
     region: Region
     levels: Vector  # parameters of the conic model alone; see `levels_at`
     workspace: dict[str, Any]  # what back ends keep between solves
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        renumber(state.values())
 
     @classmethod
     def defines(cls, method: str) -> bool:
@@ -104,7 +108,7 @@ class Solvable:
 
     @Extension
     def pyomo_model(self) -> PyomoModel:
-        """The Pyomo model that back ends solve (ipopt)."""
+        """The bound as a Pyomo model, for a back end that wants one (ipopt)."""
         raise NotImplementedError
 
     @property

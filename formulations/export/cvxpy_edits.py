@@ -1,13 +1,11 @@
 """A user's cvxpy constraints, read as rows on x or as cuts on x and X."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NoReturn
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
-from cvxpy.lin_ops.lin_utils import get_id
 from scipy import sparse
 
 from mespmodels.formulations.core.arrays import Constraint, Expression, Sparse, Vector
@@ -103,18 +101,6 @@ class AddedConstraint:
             sides = multipliers.reshape(len(self._signs), -1)
             dual = (sides[0] - sides[1:].sum(axis=0)).reshape(self.constraint.expr.shape, order="F")[()]
         self.constraint.dual_variables[0].save_value(dual)
-
-
-def renumber(parts: Iterable[Expression]) -> None:
-    """Give the leaves of copied expressions new ids.
-
-    cvxpy knows a leaf by a count that starts anew in each process, and a copy's cached form has the original's.
-    """
-    leaves = {id(leaf): leaf for part in parts for leaf in (*part.variables(), *part.parameters())}
-    for leaf in leaves.values():
-        leaf.id = get_id()
-        for name in [name for name in vars(leaf) if name.startswith("_lazy")]:
-            delattr(leaf, name)
 
 
 def checked_x(x: object, n: int) -> list[Constraint]:

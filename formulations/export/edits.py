@@ -13,6 +13,7 @@ from mespmodels.formulations.bqp import BQP
 from mespmodels.formulations.core.arrays import IN, Constraint, Expression, PyomoModel, Sparse, Vector
 from mespmodels.formulations.core.base import ConicModel, Declaration, Formulation, Point
 from mespmodels.formulations.core.cuts import Cuts
+from mespmodels.formulations.core.declaration import renumber
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.export.cvxpy_model import innermost, is_dual, maximised, minimised
@@ -79,11 +80,7 @@ class Edits:
         vars(self).update(state)
         for watched in self._pyomo.values():
             watched.model.link = Link(self)
-        if "x" in state:
-            from mespmodels.formulations.export.cvxpy_edits import renumber
-
-            lifted = [] if self._unknowns.X is None else [self._unknowns.X]
-            renumber([self.x, *lifted, *(entry.constraint for entry in self._added)])
+        renumber([self._given_x, state.get("x"), *(entry.constraint for entry in self._added)])
 
     @cached_property
     def x(self) -> Expression:
