@@ -40,7 +40,7 @@ def _matrices():
     yield "data2000", matrix("data2000"), (5, 20, 40)
 
 
-def problems():
+def _problems():
     """Every fourth one has two rows, which ask for costs a tenth below the average."""
     sized = ((name, C, s) for name, C, sizes in _matrices() for s in sizes)
     for number, (name, C, s) in enumerate(sized):
@@ -59,21 +59,22 @@ def _seconds(problem, bound, limit):
         if time.process_time() > began + limit:
             raise KeyboardInterrupt
 
-    began = time.process_time()
-    result = mm.solve(problem, bound=bound, config={}, progress=watch)
+    began, backstop = time.process_time(), None if bound == "auto" else 5 * limit + 0.5
+    result = mm.solve(problem, bound=bound, config={}, progress=watch, time_limit=backstop)
     seconds = time.process_time() - began
-    check(problem, result, proved=False)
     return (seconds if result.status == "optimal" else np.inf), result
 
 
 def regret(full):
     ratios = {}
-    for name, problem in list(problems())[:: 1 if full else 5]:
+    for name, problem in list(_problems())[:: 1 if full else 5]:
         ours, result = min((_seconds(problem, "auto", LONGEST) for _ in range(2)), key=lambda run: run[0])
+        check(problem, result, proved=False)
         best, winner = np.inf, "none"
         for engine in ENGINES:
             seconds, alone = _seconds(problem, engine, min(best, ours, LONGEST))
-            check(problem, alone, result.value if ours < np.inf else None, proved=seconds < np.inf)
+            if alone.indices:
+                check(problem, alone, result.value if ours < np.inf else None, proved=seconds < np.inf)
             best, winner = min((best, winner), (seconds, engine))
         ratios[name] = (min(ours, LONGEST) + START_UP) / (min(best, ours, LONGEST) + START_UP)
         yield {"case": name, "seconds": ours, "best": winner, "its seconds": best, "ratio": ratios[name]}

@@ -22,12 +22,13 @@ import cousin_cases
 import design_cases
 import field_cases
 import measure
+import regret_cases
 import search_cases
 import system_cases
 
 GROUPS = {
     name: function
-    for module in (search_cases, field_cases, design_cases, cousin_cases, baseline_cases, system_cases)
+    for module in (search_cases, regret_cases, field_cases, design_cases, cousin_cases, baseline_cases, system_cases)
     for name, function in vars(module).items()
     if getattr(function, "__module__", None) == module.__name__ and name.islower() and not name.startswith("_")
 }

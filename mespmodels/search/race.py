@@ -21,6 +21,7 @@ SHARE = 1 / 16
 SHORTEST_TURN, LONE_TURN = 1e-4, 1.0  # nominal seconds
 # These only order the work.
 UNTRIED = 8.0  # times its first turn, is what an engine is expected to need before it has had one
+OVERDUE = 0.5  # times its work so far, is the least that an engine is expected still to need
 FALL = 0.3  # of the bound, while the work grows e-fold, until that is measured
 OUT_OF_REACH = 3000.0  # nominal seconds; beyond it, a low bound is worth more than a faster search
 
@@ -63,7 +64,7 @@ class Lane:
             return UNTRIED * self.first_work
         work, bound = self.work - self.start + 1e-9, self.bound
         if self.search.outlook is not None:
-            return max(self.search.outlook - work, work)
+            return max(self.search.outlook - work, OVERDUE * work)
         if bound == inf:
             return inf
         if not self.marks or work > 1.1 * self.marks[-1][0]:
@@ -72,7 +73,7 @@ class Lane:
         then, before = self.marks[max(bisect(self.marks, (work / 8, inf)) - 1, 0)]
         # A narrow gap often comes with near ties, and then the bound falls slowly too.
         fall = (max(before - bound, 0.0) + min(FALL, sqrt(gap) / 3) / 4) / (log(max(work / then, 1.0)) + 1 / 4)
-        return work * (exp(min(gap / fall, 500.0)) - 1)
+        return work * max(exp(min(gap / fall, 500.0)) - 1, OVERDUE)
 
 
 class Race:

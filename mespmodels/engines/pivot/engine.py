@@ -153,7 +153,7 @@ def _safe_inverse(C: Matrix) -> tuple[Matrix, float] | None:
 
 def opening_work(free: int, left: int) -> float:
     """Its opening is cheap, and settles more of the easy problems than any other engine's."""
-    return OPENING_WORK + (2e-8 * free**2 if fits(free, min(left, free - left)) else 0.0)
+    return OPENING_WORK + (2e-9 * free**2 if fits(free, min(left, free - left)) else 0.0)
 
 
 class PivotEngine(Engine):
@@ -218,6 +218,8 @@ class PivotEngine(Engine):
             verdict.outlook = self._cost * probe.estimate(cutoff, self._work / 4)
             verdict.work += probe.work
             self._sample_at = 3 * (self._work + probe.work)
+        elif self._work < self._sample_at:  # its bound falls only at the end, and says nothing meanwhile
+            verdict.outlook = 4 * self._sample_at
 
     def by_variances(self, state: State, cutoff: float) -> Verdict:
         """One step of the same search, in O(ns) memory."""
