@@ -16,6 +16,7 @@ if not (_Path(__file__).parent / "formulations").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
 if TYPE_CHECKING:
+    from mespmodels import plots as plots
     from mespmodels.bounding import Bound, Model, bound, formulate
     from mespmodels.comparing import compare
     from mespmodels.config import Config
@@ -87,6 +88,7 @@ _HOMES = {
     "solving": ("solve", "sweep"),
 }
 _MODULES = {
+    "candidates": "planning.candidates",
     "constraints": "problems.constraints",
     "datasets": "datasets",
     "heuristics": "heuristics",

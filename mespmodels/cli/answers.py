@@ -1,14 +1,19 @@
 """What the commands share: the answer that each returns, notes, pictures and a cluster."""
 
+import io
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
+from mespmodels.files import save
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NO_ANSWER, INTERRUPTED = 1, 130
 
@@ -16,7 +21,7 @@ NO_ANSWER, INTERRUPTED = 1, 130
 @dataclass
 class Answer:
     text: str
-    data: Any
+    data: object
     exit_status: int = 0
     files: dict[str | None, Callable[[str], object]] = field(default_factory=dict)  # written after the answer is out
 
@@ -26,7 +31,7 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def executor_for(flags: Namespace) -> Iterator[Any]:
+def executor_for(flags: Namespace) -> Iterator[object]:
     with ExitStack() as stack:
         client = None
         if flags.scheduler:
@@ -41,10 +46,11 @@ def executor_for(flags: Namespace) -> Iterator[Any]:
         yield client
 
 
-def picture(name: str, *arguments: Any) -> Callable[[str], object]:
-    def save(path: str) -> None:
-        from mespmodels import plots
+def picture(draw: Callable[[], "Figure"]) -> Callable[[str], None]:
+    """Drawn only if it is asked for, since matplotlib is slow to import."""
 
-        getattr(plots, name)(*arguments).savefig(path)
+    def write(path: str) -> None:
+        draw().savefig(content := io.BytesIO(), format=path.rpartition(".")[2].lower())
+        save(path, content.getvalue())
 
-    return save
+    return write

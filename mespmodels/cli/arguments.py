@@ -1,26 +1,63 @@
 """The command line's grammar."""
 
 import csv
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
-from typing import Any, NoReturn
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Iterable
+from typing import NoReturn, TypedDict
 
 from mespmodels import __version__
 from mespmodels.text import printable
+
+LABEL_FLAGS = "include exclude start subset targets columns drop keep".split()  # each also takes @FILE
+_SOLVE_HELP = """\
+usage: mesp solve FILE -s S [options]
+
+Find the best subset and prove it. FILE is a covariance matrix, a table of
+readings with a column for each station, a list of sites, or a design.
+
+examples:
+  mesp solve readings.csv -s 10 --resample 100
+  mesp solve sites.csv --fit zinc --area region.geojson --spacing 200 --add 5
+
+common options:
+  -s S                 how many to choose; a range such as 2:30 solves each
+  --add K, --close K   in place of -s: add K sites from --area, or close K
+  --range R            FILE is sites, whose correlation fades over this distance
+  --fit COLUMN         FILE is sites, and their kernel is fitted to this column
+  --formula TERMS      FILE is a design's candidates, and this is the model
+  --include A,B        labels that must be chosen; @FILE reads them from a file
+  --exclude A,B        labels that must not
+  --time-limit S       stop after S seconds, with the best subset and a bound
+  --plot FILE          save a picture (.png, .svg or .pdf)
+  --output FILE        save the sites for a map (.geojson, .gpkg or .csv)
+  --csv FILE           save the table of the chosen
+  --json               print the answer as JSON
+
+'mesp solve --help-all' lists every option.
+"""
+
+
+class _ShortHelp(Action):
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> NoReturn:
+        print(_SOLVE_HELP, end="")
+        parser.exit()
 
 
 class _Parser(ArgumentParser):
     takes_file = False
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+    def parse_known_args(  # type: ignore[override]
+        self, args: Iterable[str] | None = None, namespace: Namespace | None = None
+    ) -> tuple[Namespace, list[str]]:
         """argparse misreads an optional FILE before a CERTIFICATE, so --factor stands in for it here."""
-        stands_in = self.takes_file and any(word.partition("=")[0] == "--factor" for word in args)
-        flags, rest = super().parse_known_args(["", *args] if stands_in else args, namespace)
+        stands_in = self.takes_file and any(word.partition("=")[0] == "--factor" for word in args or ())
+        flags, rest = super().parse_known_args(["", *(args or ())] if stands_in else args, namespace)
         if stands_in and rest and not rest[0].startswith("-"):
             self.error(f"--factor takes the place of FILE, so {rest[0]} is one too many")
         return flags, rest
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"Error: {printable(message)}. See '{self.prog} --help'.\n")
+        self.exit(2, f"Error: {printable(message)}. See '{self.prog} --help{'-all' * (not self.add_help)}'.\n")
 
 
 def names(text: str) -> list[str]:
@@ -59,13 +96,20 @@ def byte_size(text: str) -> float | str:
         return text
 
 
-_LIST: dict[str, Any] = {"type": names, "action": "extend", "default": []}
+class _List(TypedDict):
+    type: Callable[[str], list[str]]
+    action: str
+    default: list[str]
+
+
+_LIST = _List(type=names, action="extend", default=[])
 _KINDS = ("covariance", "pairs", "observations", "sites", "distances", "features", "design")
-_SWITCH: dict[str, Any] = {"action": "store_true"}
 
 
 def _add_output(command: ArgumentParser) -> None:
-    command.add_argument("--json", **_SWITCH, help="print one JSON value, and nothing else, on standard output")
+    command.add_argument(
+        "--json", action="store_true", help="print one JSON value, and nothing else, on standard output"
+    )
     command.add_argument("--config", metavar="FILE", help="a TOML file of settings")
 
 
@@ -86,15 +130,15 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--drop", **_LIST, metavar="A,B", help="leave these columns or variables out")
     add("--keep", **_LIST, metavar="A,B", help="take these columns as variables, whatever they look like")
     add("--label", metavar="COLUMN", help="the column that names the rows")
-    add("--standardize", **_SWITCH, help="use correlations, so that units do not matter")
-    add("--repair", **_SWITCH, help="move to the nearest semidefinite matrix with the same variances")
+    add("--standardize", action="store_true", help="use correlations, so that units do not matter")
+    add("--repair", action="store_true", help="move to the nearest semidefinite matrix with the same variances")
     add = command.add_argument_group("observations").add_argument
-    add("--transpose", **_SWITCH, help="rows are stations")
+    add("--transpose", action="store_true", help="rows are stations")
     add("--long", **_LIST, metavar="STATION,TIME,VALUE", help="one reading a row, in these columns")
     add("--repeats", choices=["mean", "first", "last"], help="for readings that differ at one station and time")
     add("--na", **_LIST, metavar="MARK", help="what marks a missing value, as in --na=-999")
-    add("--pairwise", **_SWITCH, help="estimate each pair from the rows it has; may need --repair")
-    add("--shrink", **_SWITCH, help="Ledoit-Wolf shrinkage, for few rows")
+    add("--pairwise", action="store_true", help="estimate each pair from the rows it has; may need --repair")
+    add("--shrink", action="store_true", help="Ledoit-Wolf shrinkage, for few rows")
     add = command.add_argument_group("sites").add_argument
     add(
         "--kernel",
@@ -105,6 +149,9 @@ def _add_reading(command: ArgumentParser) -> None:
     add("--angle", type=float, metavar="DEGREES", help="of the first of two ranges, anticlockwise from east")
     add("--sill", type=float, metavar="V", help="the field's variance; default 1")
     add("--nugget", type=float, metavar="V", help="the variance of measurement noise; default 0")
+    add("--fit", metavar="COLUMN", help="find the range, sill and nugget from the measurements in this column")
+    add("--area", metavar="FILE", help="a polygon, in which a grid of new sites joins those of FILE")
+    add("--spacing", type=float, metavar="D", help="of that grid, in the units of the range")
     add("--geographic", action=BooleanOptionalAction, help="whether coordinates are latitude and longitude")
     add("--crs", metavar="CODE", help="the reference system, such as EPSG:32633, if FILE does not say")
     add("--sites", metavar="FILE", help="coordinates, by label, for a matrix or observations")
@@ -114,7 +161,7 @@ def _add_reading(command: ArgumentParser) -> None:
 def _add_problem(command: ArgumentParser) -> None:
     add = command.add_argument_group("the kind of problem (default: MESP)").add_argument
     add("-t", type=int, help="GMESP: count only the t largest eigenvalues")
-    add("--mutual-information", **_SWITCH, help="learn most about the variables that are not chosen")
+    add("--mutual-information", action="store_true", help="learn most about the variables that are not chosen")
     add("--targets", **_LIST, metavar="A,B", help="remote sampling: learn about these without sampling them")
     add("--graph", metavar="FILE", help="clustering: an edge list or an adjacency matrix")
     add = command.add_argument_group("D-optimal design; each of these makes FILE a table of candidates").add_argument
@@ -151,7 +198,12 @@ def _add_spreading(command: ArgumentParser) -> None:
 
 def _add_solve(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("-s", type=sizes, required=True, help="how many to choose; a range such as 2:30 solves each")
+    add("-h", "--help", action=_ShortHelp, nargs=0, help="show the common options")
+    add("--help-all", action="help", help="show this list")
+    size = command.add_mutually_exclusive_group(required=True).add_argument
+    size("-s", type=sizes, help="how many to choose; a range such as 2:30 solves each")
+    size("--add", type=sizes, metavar="K", help="keep every site of FILE, and add K from --area; or a range")
+    size("--close", type=sizes, metavar="K", help="choose all but K; or a range")
     add("--time-limit", type=float, metavar="S", help="seconds, for each size")
     add("--node-limit", type=int, metavar="N")
     add("--gap", type=float, help="stop once no subset can be better by more than this; default 1e-6")
@@ -171,7 +223,13 @@ def _add_solve(command: ArgumentParser) -> None:
     add("--shuffle", type=int, metavar="SEED", help="list a design's runs one by one, in a random order")
     add("--certificate", metavar="FILE", help="write a proof for 'mesp verify'")
     _add_spreading(command)
-    add("--plot-kind", choices=["map", "history"], help="default: a map for sites, otherwise the search's history")
+    add("--resample", type=int, metavar="N", help="solve N bootstrap samples of the observations too")
+    add("--output", metavar="FILE", help="save every site, chosen or not, as .geojson, .gpkg or .csv")
+    add(
+        "--plot-kind",
+        choices=["map", "history", "variogram"],
+        help="default: a map for sites, otherwise the search's history",
+    )
 
 
 def _add_bound(command: ArgumentParser) -> None:
@@ -180,7 +238,7 @@ def _add_bound(command: ArgumentParser) -> None:
     add("--bound", metavar="NAME[,NAME]", help="a bound, or several for their best mix; 'mesp backends' lists them")
     add("--backend", metavar="NAME")
     add("--scaling", default="auto", metavar="KIND", help="none, ordinary, general, double, or a number")
-    add("--complement", **_SWITCH)
+    add("--complement", action="store_true")
     add("--mask", metavar="FILE", help="a correlation matrix, or auto")
     add("--width", type=int, metavar="W", help="of the window bound; default 12")
     add("--kappa", type=float, help="of an augmented factorization bound; default: the least eigenvalue")
@@ -205,7 +263,13 @@ def parser() -> ArgumentParser:
 
     def command(name: str, usage: str, purpose: str) -> ArgumentParser:
         made = commands.add_parser(
-            name, help=purpose, description=purpose, usage=f"mesp {name} {usage}[options]", allow_abbrev=False
+            name,
+            help=purpose,
+            description=purpose,
+            usage=f"mesp {name} {usage}[options]",
+            epilog="A flag that takes labels also takes @FILE, with one on each line." if usage else None,
+            allow_abbrev=False,
+            add_help=name != "solve",
         )
         _add_output(made)
         if usage:

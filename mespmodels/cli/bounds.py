@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from mespmodels import bounding, io
 from mespmodels.cli import problem as stating
 from mespmodels.cli.answers import NO_ANSWER, Answer, executor_for, picture
 from mespmodels.formulations import registry
+from mespmodels.gate import Data
 from mespmodels.results import csv_text
 from mespmodels.solvers import dispatch
 from mespmodels.text import printable
@@ -23,9 +23,9 @@ def _number_or_name(text: str) -> str | float:
     return text
 
 
-def _keywords(flags: Namespace) -> dict[str, Any]:
+def _keywords(flags: Namespace) -> dict[str, Data]:
     """The bounds' own parameters that were given."""
-    return {name: value for name in ("width", "kappa") if (value := getattr(flags, name)) not in (None, [])}
+    return {name: value for name in ("width", "kappa") if (value := vars(flags)[name]) not in (None, [])}
 
 
 def bound(flags: Namespace) -> Answer:
@@ -33,9 +33,10 @@ def bound(flags: Namespace) -> Answer:
     mask = flags.mask
     if mask not in (None, "auto"):
         read = io.read(mask, kind="covariance")
-        labels = problem.labels
-        order = labels.positions(labels.from_text(read.labels), "the mask").argsort() if read.labels else slice(None)  # type: ignore[arg-type]
-        mask = read.values[order][:, order]
+        mask = read.values
+        if read.labels:
+            order = problem.labels.positions(problem.labels.from_text(map(str, read.labels)), "the mask").argsort()
+            mask = mask[order][:, order]
     found = bounding.bound(
         problem,
         flags.bound or problem.instance.default_bounds[0],
@@ -90,7 +91,7 @@ def compare(flags: Namespace) -> Answer:
         "\n".join(lines),
         records,
         0,
-        {flags.plot: picture("bound_gaps", table), flags.csv: lambda path: csv_text(rows, path)},
+        {flags.plot: picture(lambda: mm.plots.bound_gaps(table)), flags.csv: lambda path: csv_text(rows, path)},
     )
 
 

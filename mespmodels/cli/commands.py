@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-from mespmodels.cli import bounds, solving, verifying
+from mespmodels.cli import bounds, lists, solving, verifying
 from mespmodels.cli.answers import Answer, say
 from mespmodels.config import Config
 from mespmodels.files import writable
@@ -18,6 +18,7 @@ from mespmodels.io.source import file_and_part
 from mespmodels.text import jsonable
 
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_INPUT_FLAGS = "file constraints costs groups graph prior sites done area".split()
 _COMMANDS = {
     "solve": solving.solve,
     "evaluate": solving.evaluate,
@@ -30,14 +31,24 @@ _COMMANDS = {
 
 
 def run(flags: Namespace) -> int:
-    _check_outputs(flags)
+    listed = lists.expand(flags)
+    _check_outputs(flags, [name for name, is_file in listed.items() if is_file])
+    try:
+        return _answered(flags)
+    except InputError as error:
+        if absent := [name for name, is_file in listed.items() if not is_file and f"@{name}" in str(error)]:
+            raise InputError(f"{error} Nor is there a file {absent[0]} to read labels from.") from None
+        raise
+
+
+def _answered(flags: Namespace) -> int:
     with _output_diverted(), warnings.catch_warnings(), ExitStack() as stack:
         if flags.command in ("solve", "compare", "demo"):
             from mespmodels.jit.compiler import on_compiling
 
             note = "Compiling the search kernels. This happens once, and takes some seconds."
             stack.enter_context(on_compiling(cache(lambda: say(note))))
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        warnings.showwarning = _show_warning
         flags.config = Config.load(flags.config)
         answer = _COMMANDS[flags.command](flags)
     text = json.dumps(jsonable(answer.data), allow_nan=False) if flags.json else answer.text
@@ -45,8 +56,14 @@ def run(flags: Namespace) -> int:
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     finally:
-        _write_files(answer)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _write_files(answer)
     return answer.exit_status
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"Warning: {message}")
 
 
 def _write_files(answer: Answer) -> None:
@@ -58,16 +75,18 @@ def _write_files(answer: Answer) -> None:
                 say(f"Warning: {path} was not written: {error}")
 
 
-def _check_outputs(flags: Namespace) -> None:
+def _check_outputs(flags: Namespace, lists_read: list[str]) -> None:
     given = vars(flags)
-    inputs = [given.get(name) for name in ("file", "constraints", "costs", "groups", "graph", "prior", "sites", "done")]
+    inputs = [*lists_read, *map(given.get, _INPUT_FLAGS)]
     if (given.get("formula") or "").startswith("@"):
         inputs.append(flags.formula[1:])
-    for name in ("plot", "csv", "trace"):
+    taken = {os.path.realpath(file_and_part(entry)[0]): "the input" for entry in inputs if entry}
+    for name in ("plot", "csv", "trace", "output"):
         if path := given.get(name):
             writable(path, name)
-            if os.path.realpath(path) in [os.path.realpath(file_and_part(entry)[0]) for entry in inputs if entry]:
-                raise InputError(f"--{name} would overwrite the input {path}. Name another file.")
+            if (real := os.path.realpath(path)) in taken and not (os.path.exists(path) and not os.path.isfile(path)):
+                raise InputError(f"--{name} would overwrite {taken[real]} {path}. Name another file.")
+            taken[real] = f"--{name}'s"
     if given.get("plot") and not flags.plot.lower().endswith(PICTURE_SUFFIXES):
         raise InputError(f"The name given to --plot must end in one of {', '.join(PICTURE_SUFFIXES)}.")
 

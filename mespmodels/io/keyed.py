@@ -7,6 +7,7 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.gate import Labels
 from mespmodels.io import cells, formats, source
 from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.formats.stored import choose
@@ -15,7 +16,6 @@ from mespmodels.io.reading import as_table, blaming, report
 from mespmodels.io.source import Source
 from mespmodels.io.table import Column, Table
 from mespmodels.problems.constraints import Constraint, linear
-from mespmodels.problems.labels import Labels
 from mespmodels.text import counted, listed
 
 _LIMIT_NAMES = ("b", "rhs", "limit", "bound", "value")

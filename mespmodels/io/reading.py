@@ -13,6 +13,7 @@ from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.sources import ALWAYS_FORMED, DenseSource
+from mespmodels.gate import Labels
 from mespmodels.io import formats, repair, source
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.formats import typed
@@ -35,7 +36,6 @@ from mespmodels.io.source import Source
 from mespmodels.io.table import Table, from_array
 from mespmodels.problems import checks
 from mespmodels.problems.covariance import Covariance, require_within_limit, standardized
-from mespmodels.problems.labels import Labels
 from mespmodels.text import counted, printable
 
 if TYPE_CHECKING:

@@ -312,8 +312,10 @@ class Problem(ABC):
 class CovarianceProblem(Problem):
     source: CovarianceSource
     _covariance: Covariance | None = None  # the user's, unless it is a matrix
+    _places: gate.Places | None = None
 
     def _take(self, C: Data, options: Options) -> Labels:
+        self._set(_places=C.places if isinstance(C, Covariance) else None)
         if isinstance(C, Covariance) and not isinstance(C.source, DenseSource):
             self._set(_covariance=C, source=C.source)
             return Labels.of(options.get("labels"), C.n, C._own_labels)

@@ -54,6 +54,10 @@ class Findings:
         rows = zip(self.record.indices, self.record.selected, self.contributions, strict=True)
         return [("index", "label", "contribution"), *rows]
 
+    def changes(self) -> list[list[str]]:
+        """A table to show in place of the chosen, where most of those are no news."""
+        return []
+
     def figures(self) -> list[tuple[str, str]]:
         """What is shown after the value, each with its name."""
         return [] if self.entropy is None else [("entropy", f"{self.entropy:.6f} nats")]

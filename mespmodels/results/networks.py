@@ -53,7 +53,7 @@ class NetworkFindings(Findings):
 
     @property
     def places(self) -> Places | None:
-        return None if self.problem._covariance is None else self.problem._covariance.places
+        return self.problem._places
 
     @cached_property
     def remaining(self) -> Vector:
@@ -87,7 +87,7 @@ class NetworkFindings(Findings):
     @property
     def news(self) -> str:
         """What a reader wants listed: the few that are "added" or "closed", where that is all that changes."""
-        if self.record.today and bool(self.added) != bool(self.closed):
+        if self.record.indices and bool(self.added) != bool(self.closed):
             return "added" if self.added else "closed"
         return "chosen"
 

@@ -54,6 +54,8 @@ def _shown(findings: Findings) -> list[list[str]]:
         label = 1 if record.run_seed is None else 2
         rows = (row[:label] + row[label + record.problem.labels.positional :] for row in findings.sheet())
         return [[f"{cell:.10g}" if isinstance(cell, float) else printable(cell) for cell in row] for row in rows]
+    if changes := findings.changes():
+        return changes
     chosen = zip(record.selected, record.indices, findings.contributions, strict=True)
     header = ["chosen", "index", "adds, given the others"]
     return [header, *([printable(label), str(index), f"{adds:.4f}"] for label, index, adds in chosen)]
@@ -66,6 +68,8 @@ def text(findings: Findings) -> str:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         if findings.is_experiment:
             lines += ["  ".join(map(str.rjust, row, widths)) for row in table]
+        elif table[0][0] != "chosen":
+            lines += ["  ".join([label.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for label, *rest in table]
         else:
             lines += [f"{label:{widths[0]}}  {index:>5}  {adds:>10}" for label, index, adds in table]
         lines.append("")

@@ -4,15 +4,15 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 from mespmodels.files import FileName
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.gate import Frame, Labels, Names, Series
+from mespmodels.gate import Data, Frame, Labels, Names, Series
 from mespmodels.problems.base import CovarianceProblem
 from mespmodels.problems.checks import whole_number
 from mespmodels.problems.doptimal import DOptimal
-from mespmodels.results import presentation
+from mespmodels.results import maps, presentation
 from mespmodels.results.designs import DesignFindings
 from mespmodels.results.findings import Findings
 from mespmodels.results.networks import NetworkFindings
@@ -206,7 +206,7 @@ class Result(Record):
     def _repr_html_(self) -> str:
         return presentation.html(self._findings)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Data]:
         """The figures in the types of strict JSON: a number that is not finite is None.
 
         Examples
@@ -234,6 +234,8 @@ class Result(Record):
     def to_frame(self) -> Frame:
         """A DataFrame with one row for each chosen variable; for a formula, replicates or runs done, the run sheet.
 
+        Sites come with their coordinates, if the problem was stated by a Covariance that has them.
+
         Examples
         --------
         >>> mm.solve(mm.MESP(np.diag([0.5, 1.0, 1.0]), 2, labels="abc")).to_frame()["label"].tolist()
@@ -255,3 +257,32 @@ class Result(Record):
             The text.
         """
         return presentation.csv_text(self._findings.table(), path)
+
+    def to_geo(self, path: FileName, sites: Data = None) -> None:
+        """Save every site for a map, in its own reference system, with `chosen` and `remaining_variance`.
+
+        Parameters
+        ----------
+        path : path
+            It ends in .geojson, .gpkg or .csv, and is replaced whole or not at all.
+        sites : Dataset, array or DataFrame, optional
+            The coordinates, as for `plots.site_map`. A problem has its own if it was stated by a Dataset's
+            `covariance`, or by `Covariance.from_kernel`.
+
+        Raises
+        ------
+        InputError
+            If the coordinates are not known, or there is no subset.
+
+        Examples
+        --------
+        >>> mm.solve(mm.MESP(mm.Covariance.from_kernel([[0, 0], [1, 0], [5, 0]], range=2), 2)).to_geo("plan.csv")
+        >>> from pathlib import Path
+        >>> print(Path("plan.csv").read_text())
+        index,label,x,y,chosen,remaining_variance
+        0,0,0.0,0.0,True,0.0
+        1,1,1.0,0.0,False,0.62...
+        2,2,5.0,0.0,True,0.0
+        <BLANKLINE>
+        """
+        maps.write(self._network("A map"), path, sites)

@@ -6,11 +6,11 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Labels
 from mespmodels.io import cells, roles
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.roles import headings, labels, patterns
 from mespmodels.io.table import Column, Table
-from mespmodels.problems.labels import Labels
 from mespmodels.text import counted, listed
 
 if TYPE_CHECKING:

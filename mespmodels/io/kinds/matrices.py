@@ -10,10 +10,10 @@ import numpy as np
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Flags, Matrix, Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Labels
 from mespmodels.io import cells
 from mespmodels.io.dataset import Remarks
 from mespmodels.io.table import Column, Table, from_array
-from mespmodels.problems.labels import Labels
 from mespmodels.text import listed
 
 Labelled = tuple[Matrix, Sequence[str] | None]

@@ -6,8 +6,8 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Indices
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Labels
 from mespmodels.io.dataset import Options
-from mespmodels.problems.labels import Labels
 
 
 def kept(labels: Sequence[str] | None, n: int, options: Options) -> Indices:

@@ -7,19 +7,22 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Flags, Indices, Matrix
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Labels
 from mespmodels.io import cells, roles
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.kinds import places, selection
 from mespmodels.io.roles import coordinates, headings, labels
 from mespmodels.io.table import Column, Table
 from mespmodels.problems.covariance import Covariance, kernel_source, require_within_limit
-from mespmodels.problems.labels import Labels
 from mespmodels.problems.sites import Kernel, doubt_about_range, is_placed
 from mespmodels.text import counted, listed
 
+NO_KERNEL: list[float] = []  # as the range, asks for the places alone, to which a kernel is yet to be fitted
+
 
 def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
-    kernel_of(options, geographic=False)
+    if options.range is not NO_KERNEL:
+        kernel_of(options, geographic=False)
     assigned = roles.assign(table, rows_are_stations=True)
     # --drop takes columns, and the labels of sites.
     texts = {cell for column in labels.candidates(table, assigned) for cell in column.text}
@@ -50,7 +53,8 @@ def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
 def kernel_of(options: Options, *, geographic: bool) -> Kernel:
     if options.range is None:
         raise InputError(
-            "Sites need --range: the distance at which the exponential kernel's correlation falls to 0.37."
+            "Sites need --range: the distance at which the exponential kernel's correlation falls to 0.37. "
+            "If a column holds measurements, --fit COLUMN finds it."
         )
     sill, ranges = 1.0 if options.sill is None else options.sill, tuple(np.ravel(options.range))
     return Kernel(
@@ -59,22 +63,23 @@ def kernel_of(options: Options, *, geographic: bool) -> Kernel:
 
 
 def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, remarks: Remarks) -> Dataset:
-    kernel = kernel_of(options, geographic=geographic)
+    kernel = None if options.range is NO_KERNEL else kernel_of(options, geographic=geographic)
     require_within_limit(len(points))
     placed = is_placed(points)
     if not placed.any():
         raise InputError("No site with coordinates is left. Check --columns and --drop.")
+    _warn_of_placeholders(points[placed], remarks)
+    summary = f"{counted(len(points), 'site')} at {where} ({'degrees; range in km' if geographic else 'planar'})"
+    blank = tuple(np.flatnonzero(~placed).tolist())
+    bare = Dataset("sites", points[:, :0], None, summary, coordinates=points, geographic=geographic, blank=blank)
+    if kernel is None:
+        return bare
     if not kernel.nugget and len(np.unique(points[placed], axis=0)) < placed.sum():
         remarks.warnings.append(
             "Some sites share their coordinates, so at most one of each can be chosen. --nugget tells them apart."
         )
-    _warn_of_placeholders(points[placed], remarks)
     remarks.warnings += filter(None, [doubt_about_range(kernel, points[placed])])
-    C = Covariance(kernel_source(kernel, points))
-    units = "degrees; range in km" if geographic else "planar"
-    summary = f"{counted(len(points), 'site')} at {where} ({units}); {kernel}"
-    blank = tuple(np.flatnonzero(~placed).tolist())
-    return Dataset("sites", C, None, summary, coordinates=points, kernel=kernel, geographic=geographic, blank=blank)
+    return replace(bare, data=Covariance(kernel_source(kernel, points)), summary=f"{summary}; {kernel}", kernel=kernel)
 
 
 def _warn_of_placeholders(points: Matrix, remarks: Remarks) -> None:

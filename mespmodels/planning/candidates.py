@@ -1,0 +1,5 @@
+"""Candidates to choose among, where the user has none yet."""
+
+from mespmodels.planning.factorial import factorial
+
+__all__ = ["factorial"]
