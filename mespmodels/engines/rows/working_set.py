@@ -58,11 +58,10 @@ class WorkingSet:
                 break
         assert best is not None
         self._spectrum, iterate = best
-        self._own, self._explains = members, explained[:, self._spectrum.support]
+        self._explains = explained[:, self._spectrum.support]
         self.members, self.x, self.value = members[iterate.x > 0], iterate.x[iterate.x > 0], iterate.merit
         self.multipliers = np.zeros(len(multipliers))
         self.multipliers[region.origins] = iterate.multipliers
-        self.kappa = kappa
 
     def _padded(self, variables: Indices) -> Matrix:
         block = self._source.block(variables, variables)
@@ -75,7 +74,7 @@ class WorkingSet:
         return np.asarray(solve_triangular(self._factor, covariances, lower=True, check_finite=False))
 
     def majorant(self, among: Indices) -> Majorant:
-        """Charged with the rows. It holds for subsets of `among`, which is sorted and has every variable not out."""
+        """Over `among`, which is sorted and has the included variables and the members. The rows are charged."""
         source = self._source if len(among) == self._source.n else self._source.restricted(among)
         given, needed = len(self._given), np.searchsorted(among, np.append(self._given, self.members))
         scores = np.empty(source.n)
@@ -87,14 +86,26 @@ class WorkingSet:
                 variances -= np.einsum("ij,ij->j", explained, explained)
             scores[span] = self._spectrum.scores_of(rows, variances)
         self.work += pass_work(source.entry_work, len(needed), source.n)
-        everywhere = np.zeros(self._source.n)
-        everywhere[among] = scores
-        everywhere[self._own] = self._spectrum.tangent.majorant.scores
-        majorant = self._spectrum.sharpened(everywhere)
-        majorant.scores[self._given] = 0.0
-        return self._region.charge(majorant, self.multipliers)
+        scores[needed[given:]] = self._spectrum.tangent.majorant.scores[self._spectrum.support]
+        majorant = self._spectrum.sharpened(scores)
+        majorant.scores[needed[:given]] = 0.0
+        if not self.multipliers.any():
+            return majorant
+        charged = self._region.charge(majorant.embedded(among, self._source.n), self.multipliers)
+        return Majorant(charged.constant, charged.scores[among])
 
-    def unlike(self, ranked: Indices, most: int) -> Indices:
+    def newcomers(self, candidates: Indices, most: int, accuracy: float) -> Indices:
+        """Those worth taking in, if together they hold the bound up by more than `accuracy`."""
+        among = np.unique(np.concatenate([self._given, self.members, candidates]))
+        scores = self.majorant(among).scores
+        own, left = np.isin(among, self.members), round(float(self.x.sum()))
+        best_own = np.sort(scores[own])[-left:]
+        better = np.flatnonzero(~own & ~np.isin(among, self._given) & (scores > best_own[0]))
+        if np.sort(np.append(best_own, scores[better]))[-left:].sum() - best_own.sum() <= accuracy:
+            return better[:0]
+        return self._unlike(among[better[np.argsort(-scores[better])]], most)
+
+    def _unlike(self, ranked: Indices, most: int) -> Indices:
         """Some of the variables, best first, skipping those that would do the same work as an earlier one."""
         source, spectrum = self._source.restricted(ranked), self._spectrum
         explained = self._explained(self._source.block(self._given, ranked))
