@@ -9,9 +9,8 @@ import numpy as np
 
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
@@ -20,6 +19,7 @@ from mespmodels.gate import Data, Labels, Names, items
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.checks import whole_number
 from mespmodels.results import Ranked
+from mespmodels.search.heuristics.local import barred_swaps
 
 __all__ = ["dual_greedy", "greedy", "local_search", "sample"]
 
@@ -97,7 +97,7 @@ def dual_greedy(problem: Problem) -> Ranked:
     (1, 2)
     """
     require_problem(problem)
-    instance = problem.instance
+    instance = problem.instance.formed()
     if isinstance(instance, Entropy):
         return _decided(problem, _Precisions(instance), OUT)
 
@@ -270,19 +270,9 @@ def _removal_gains(instance: Instance, live: Indices) -> Vector:
     return -np.array([instance.addition_scores(np.delete(live, place))[i] for place, i in enumerate(live)])
 
 
-def _feasible_exchanges(region: Region, subset: Indices) -> Matrix:
-    """1 where variable j may take the place of subset[i], and 0 elsewhere."""
-    x = indicator(subset, region.n)
-    allowed = np.outer(region.state[subset] == FREE, (region.state == FREE) & (x == 0)).astype(float)
-    for row, room in enumerate(region.b - region.A @ x):
-        uses = region.A[[row]].toarray()[0]
-        allowed *= uses - uses[subset, None] <= room + 1e-12 * np.abs(uses).max()
-    return allowed
-
-
 def _exchanged(instance: Instance, subset: Indices) -> Indices | None:
     """The subset after its best feasible exchange, if that raises its value."""
-    value, allowed = instance.value(subset), _feasible_exchanges(instance.region, subset) > 0
+    value, allowed = instance.value(subset), ~barred_swaps(instance.region, subset)
     estimates = instance.swap_gains(subset)
     # An exchange whose gain was not estimated comes last, and is scored in full.
     estimates = np.where(np.isfinite(estimates), estimates, 1e-11)

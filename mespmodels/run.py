@@ -90,6 +90,7 @@ class Run:
                 self._note("The search ran out of memory, and stopped with the best subset so far.")
                 fault = None
             result = self._allowing_for_rounding(self._concluded())
+            result = replace(result, greedy_value=heuristics.greedy_value if heuristics else None)
             self._publish(result)
         result = replace(result, notes=tuple(self._notes))
         if fault is None or isinstance(fault, KeyboardInterrupt):
@@ -105,7 +106,7 @@ class Run:
         """Start from the checkpoint if there is one, and otherwise from the root. Returns the effort so far."""
         job, path, region = self._job, self._arranged.checkpoint, self._job.instance.region
         self._fingerprint = self._problem.fingerprint() if path else ""
-        stored = Checkpoint.load(path, self._fingerprint, region) if path and path.exists() else None
+        stored = Checkpoint.load(path, self._problem._answers_to, region) if path and path.exists() else None
         if path and stored:
             stored.require_match(path, job.strategy.gap, job.top, job.strategy.proving)
             for subset in stored.subsets:

@@ -27,8 +27,8 @@ def verify(flags: Namespace) -> Answer:
     try:
         claim = checker.read_claim(flags.certificate)
         s = claim.s if flags.s is None else flags.s
-        if claim.n != len(dataset.values):
-            raise checker.Rejected(f"it is for {claim.n} variables, not {len(dataset.values)}")
+        if claim.n != dataset.n:
+            raise checker.Rejected(f"it is for {claim.n} variables, not {dataset.n}")
         if claim.kind == "Clustering" and not flags.graph:
             raise InputError("The certificate is for a clustering problem. Give its --graph.")
         if not any(conditions.values()):

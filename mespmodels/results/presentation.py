@@ -3,11 +3,13 @@
 import csv
 import io
 import json
+import math
 from collections.abc import Iterable
 
 from mespmodels.files import FileName, save
 from mespmodels.gate import Frame
 from mespmodels.results.findings import Findings, Table
+from mespmodels.results.record import Record
 from mespmodels.text import counted, for_html, for_spreadsheet, html_table, jsonable, printable
 
 _STOPS = {
@@ -16,7 +18,7 @@ _STOPS = {
     "interrupted": "It was interrupted",
     "rounding_limit": "Double precision ran out",
 }
-_FIELDS = "status indices selected value upper_bound gap nodes seconds method notes".split()
+_FIELDS = "status indices selected value upper_bound gap nodes seconds method notes greedy_value".split()
 
 
 def explanation(findings: Findings) -> str:
@@ -33,8 +35,17 @@ def explanation(findings: Findings) -> str:
             f"{opening} No feasible subset was found; if there is one, its value is at most {record.upper_bound:.6f}."
         )
     if record.gap > 700:
-        return f"{opening} This is the best subset found; there is no useful bound yet."
-    return f"{opening} {findings.gap_in_words()}"
+        return f"{opening} This is the best subset found; there is no useful bound yet.{_against_greedy(record)}"
+    return f"{opening} {findings.gap_in_words()}{_against_greedy(record)}"
+
+
+def _against_greedy(record: Record) -> str:
+    if record.greedy_value is None:
+        return ""
+    if (gain := record.value - record.greedy_value) < 1e-6:
+        return " It is no better than the greedy choice, made one at a time."
+    ratio = f": a determinant {math.exp(gain):.4g} times as large" if gain < 700 else ""
+    return f" It is {gain:.3g} better than the greedy choice, made one at a time{ratio}."
 
 
 def _figures(findings: Findings) -> list[tuple[str, str]]:

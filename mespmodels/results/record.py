@@ -78,4 +78,5 @@ class Record:
     problem: Problem = field(repr=False)
     trace: dict[str, list[object]] | None = field(default=None, repr=False, kw_only=True)
     run_seed: int | None = field(default=None, repr=False, kw_only=True)
+    greedy_value: float | None = field(default=None, repr=False, kw_only=True)
     today: tuple[int, ...] = field(default=(), repr=False)

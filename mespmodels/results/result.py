@@ -52,6 +52,8 @@ class Result(Record):
         The columns of `tree`.
     run_seed : int or None
         The seed of a design's random run order; see `shuffled`.
+    greedy_value : float or None
+        The value of the greedy choice, where the heuristics made one.
     today : tuple of int
         The positions of today's network, if one was given; see `beside`.
 

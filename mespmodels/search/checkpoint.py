@@ -55,7 +55,7 @@ class Checkpoint:
             stream.write(content + hashlib.sha256(content).digest())
 
     @staticmethod
-    def load(path: Path, fingerprint: str, region: Region) -> "Checkpoint":
+    def load(path: Path, is_own: Callable[[str], bool], region: Region) -> "Checkpoint":
         """Every field is checked here, so that the search meets nothing that it could not have written."""
         try:
             stored = path.read_bytes()
@@ -69,7 +69,7 @@ class Checkpoint:
             if (version := int(first[len(MAGIC) :])) > VERSION:
                 raise InputError(f"The checkpoint {path} is of a later release. Upgrade mespmodels to resume it.")
             header = _typed(json.loads(second), dict, "the header")
-            if _typed(header.get("fingerprint"), str, "fingerprint") != fingerprint:
+            if not is_own(_typed(header.get("fingerprint"), str, "fingerprint")):
                 raise _mismatch(path, "is for other data, or another s or other constraints")
             return _parsed(version, header, payload, region)
         except InputError:

@@ -7,6 +7,7 @@ from mespmodels.engines.kinds.selection import entrants_for
 from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger
 from mespmodels.search.heuristics.local import Heuristics
 from mespmodels.search.incumbents import Incumbents
@@ -32,6 +33,8 @@ class Job:
         kind = Heuristics
         if isinstance(self.instance, Design):
             from mespmodels.search.heuristics.exchange import Exchange as kind
+        elif isinstance(self.instance, ImplicitEntropy):
+            from mespmodels.search.heuristics.pools import Pooled as kind
         heuristics = kind(ledger, self.seed, self.strategy.memory)
         ledger.listeners.append(heuristics)
         return race, heuristics

@@ -65,7 +65,7 @@ class Screened(Engine):
         self._rows = SideRows(instance.region)
 
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
-        if self._rows.count:
+        if self._rows.restrictive:
             implied = state.copy()
             if not self._rows.propagate(implied):
                 return Verdict(-np.inf, witness={"kind": "propagation"})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mespmodels.engines.common import propagation as rows
-from mespmodels.formulations.core.arrays import Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.region import Region
 
 
@@ -14,10 +14,16 @@ class SideRows:
         owner = np.repeat(np.arange(self.count), np.diff(A.indptr))
         by_value = np.lexsort((A.data, owner))
         self._sparse = A.indptr.astype(np.intp), A.indices[by_value].astype(np.intp), A.data[by_value]
-        self._b = region.b.copy()
+        self._b, self._spacings = region.b.copy(), region.spacings
+        self.restrictive = bool(self.count or self._spacings)
 
     def propagate(self, state: State) -> bool:
         """Fix, in place, what the rows imply. False if the node has no feasible subset."""
+        for spacing in self._spacings:
+            for site in np.flatnonzero(state == IN).tolist():
+                if (state[near := spacing.near(site)] == IN).any():
+                    return False
+                state[near] = OUT
         return not self.count or rows.propagate(*self._sparse, self._b, self._s, state)
 
     def binding(self, state: State, free: Indices, entries: int = 2_000_000) -> tuple[Indices, Matrix, Vector]:

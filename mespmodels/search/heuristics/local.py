@@ -4,7 +4,8 @@ import numpy as np
 
 from mespmodels.engines.base import MEMORY, Verdict
 from mespmodels.engines.common.side_rows import SideRows
-from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Flags, Indices, Matrix, State, Vector, indicator
+from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.entropy import Entropy, regression
 from mespmodels.formulations.instances.entropy_sum import EntropySum
 from mespmodels.search.driver import Ledger
@@ -32,17 +33,22 @@ class Heuristics(Listener):
         self._random = np.random.default_rng(seed)
         self._search_work = self._balance = 0.0
         self._rounds, self._descended = 0, -np.inf
+        self.greedy_value: float | None = None
         self._rounded_last: Vector | None = None
         self._regions, self._kick_every = None, 2 + max(min(region.s, region.n - region.s) // 30, region.n // 500)
         if isinstance(instance, Entropy | EntropySum) and Regions.suit(instance):
             self._regions = Regions(instance, self._random, self._seconds_left, memory / 10)
         compiled = isinstance(instance, Entropy) and len(region.b) * region.n <= LARGEST_DENSE_ROWS
+        compiled &= not region.spacings
         self._uses = np.ascontiguousarray(region.A.toarray().T) if compiled else None
 
     def start(self, hints: list[Indices]) -> None:
         """Find a first subset. Hints are good subsets of other sizes."""
         order = [indicator(hint, self._region.n) for hint in hints]
         starts = [self._greedy(preference) for preference in [None, *order]]
+        if starts[0] is not None and self._seconds_left() > -GRACE:
+            value = self._instance.value(np.sort(starts[0]))
+            self.greedy_value = value if value > -np.inf and self._region.admits(starts[0]) else None
         if all(subset is None for subset in starts) and len(self._region.b) and self._seconds_left() > 0:
             starts = [self._feasible_point()]
         for subset in starts:
@@ -100,7 +106,7 @@ class Heuristics(Listener):
 
     def _rounded(self, x: Vector) -> Indices | None:
         self._balance -= 1e-4
-        return self._greedy(x) if len(self._region.b) else self._region.best_vertex(x)
+        return self._greedy(x) if self._rows.restrictive else self._region.best_vertex(x)
 
     def _greedy(self, preference: Vector | None) -> Indices | None:
         """Add the best variable that the rows allow, one at a time; `preference` outranks the objective."""
@@ -196,21 +202,36 @@ class Heuristics(Listener):
             self._balance -= 1e-3 + 5e-8 * gains.size
             if kicks:
                 gains = np.where(np.isfinite(gains), self._random.random(gains.shape), -np.inf)
-            gains[:, subset] = gains[:, region.state == OUT] = gains[region.state[subset] == IN] = -np.inf
-            swapped = self._best_feasible_swap(subset, gains)
+            gains[barred_swaps(region, subset)] = -np.inf
+            place, new = divmod(int(np.nan_to_num(gains, nan=-np.inf).argmax()), gains.shape[1])
+            swapped = np.append(np.delete(subset, place), new) if gains[place, new] > 1e-10 else None
             if swapped is None or ((reached := self._instance.value(swapped)) <= value + 1e-12 and not kicks):
                 break
             subset, value, kicks = swapped, reached, max(kicks - 1, 0)
         return subset
 
-    def _best_feasible_swap(self, subset: Indices, gains: Matrix) -> Indices | None:
-        A, room = self._region.A, self._region.b - self._region.A @ indicator(subset, self._region.n)
-        if len(room):
-            entries = A.tocoo()
-            for place, old in enumerate(subset):
-                freed = room + A @ indicator(old, self._region.n)
-                gains[place, entries.col[entries.data > freed[entries.row]]] = -np.inf
-                for row in np.flatnonzero(freed < 0):
-                    gains[place, A[[row]].toarray()[0] > freed[row]] = -np.inf
-        place, new = divmod(int(np.nan_to_num(gains, nan=-np.inf).argmax()), gains.shape[1])
-        return np.append(np.delete(subset, place), new) if gains[place, new] > 1e-10 else None
+
+def barred_swaps(region: Region, subset: Indices) -> Flags:
+    """Whether the region forbids that variable j replace subset[i]."""
+    barred = np.zeros((len(subset), region.n), bool)
+    barred[:, subset] = barred[:, region.state == OUT] = barred[region.state[subset] == IN] = True
+    if len(region.b):
+        A, entries = region.A, region.A.tocoo()
+        room, uses = region.b - A @ indicator(subset, region.n), A[:, subset]
+        # Only an entry that would not fit beside the whole subset, or in a row that a member relieves, can bar.
+        tight = np.flatnonzero((entries.data > room[entries.row]) | ((uses < 0).sum(axis=1) > 0)[entries.row])
+        rows, columns, sizes = entries.row[tight], entries.col[tight], entries.data[tight]
+        for place in range(len(subset)):
+            freed = room + uses @ indicator(np.array(place), len(subset))
+            overdrawn = np.flatnonzero(freed < 0)
+            barred[place, columns[sizes > freed[rows]]] = True
+            for row in overdrawn:
+                barred[place] |= A[[row]].toarray()[0] > freed[row]
+    for spacing in region.spacings:
+        balls = [spacing.near(member) for member in subset.tolist()]
+        crowded = np.bincount(np.concatenate(balls), minlength=region.n)
+        for place, ball in enumerate(balls):
+            blocked = crowded > 0
+            blocked[ball] = crowded[ball] > 1
+            barred[place] |= blocked
+    return barred

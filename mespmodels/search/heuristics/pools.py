@@ -1,0 +1,149 @@
+"""Good subsets of very many variables: search a small pool on its matrix, and refill it by pricing all swaps."""
+
+import numpy as np
+
+from mespmodels.engines.base import MEMORY
+from mespmodels.engines.rows.working_set import pass_work
+from mespmodels.formulations.core import linalg
+from mespmodels.formulations.core.arrays import OUT, Indices, Matrix, State, Vector, indicator
+from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
+from mespmodels.search.driver import Ledger
+from mespmodels.search.heuristics.local import BATCH_WORK, GRACE, Heuristics, barred_swaps
+from mespmodels.search.incumbents import Incumbents
+
+POOL, SHORTLIST = 500, 12_000  # variables, and more for a large subset
+RESTARTS = 30
+GAIN = 1 + 1e-9
+
+
+class _Pool(Heuristics):
+    """The heuristics for a matrix, on a few variables of a larger instance."""
+
+    def __init__(self, whole: ImplicitEntropy, variables: Indices, ledger: Ledger, seed: int) -> None:
+        part, self._kept = _among(whole, variables)
+        dense = Entropy.of(part.region, part.source, part.offset)
+        super().__init__(Ledger(Incumbents(dense, 0.0), ledger.seconds_left), seed)
+        self._balance = -3e-4 - part.source.entry_work * part.n**2
+
+    @property
+    def work(self) -> float:
+        return -self._balance
+
+    def search(self, subset: Indices, restarts: int) -> Indices:
+        """Best swaps; then again from a part of the subset and a random variable, so many times."""
+        self._improve(np.searchsorted(self._kept, subset), effort=0.0)
+        n, s, free = self._region.n, self._region.s, self._region.free
+        for _ in range(restarts):
+            if (leader := self._incumbents.leader) is None or self._seconds_left() <= 0:
+                break
+            preference, new = indicator(leader, n), self._random.choice(free)
+            likeness = np.abs(self._instance.source.block(np.array([new]), leader)[0])
+            order = np.argsort(-likeness) if self._random.random() < 0.5 else self._random.permutation(s)
+            preference[leader[order[: self._random.integers(1, min(s, 10) + 1)]]], preference[new] = 0, 2
+            self._improve(self._greedy(preference), effort=0.0)
+        leader = self._incumbents.leader
+        return subset if leader is None else self._kept[leader]
+
+
+class Pooled(Heuristics):
+    _instance: ImplicitEntropy
+
+    def __init__(self, ledger: Ledger, seed: int, memory: float = MEMORY) -> None:
+        super().__init__(ledger, seed, memory)
+        self._size = POOL + 10 * self._region.s
+        self._favoured = np.zeros(0, np.intp)  # lately in a local optimum, or in the support of a relaxation
+
+    def _improve(self, subset: Indices | None, effort: float = BATCH_WORK) -> None:
+        if subset is None or not self._region.admits(subset):
+            return
+        self._incumbents.offer(subset := np.sort(subset))
+        if 0 < self._region.left < len(self._region.free) and self._instance.value(subset) > -np.inf:
+            self._climb(self._explored(subset) if effort else subset)
+
+    def _round(self, state: State, x: Vector | None) -> None:
+        if (leader := self._incumbents.leader) is None:
+            return super()._round(state, x)
+        if x is not None and x is not self._rounded_last:
+            self._rounded_last = x
+            self._favour(np.argpartition(-x, min(len(x) - 1, self._size // 4))[: min(self._size // 4, np.sum(x > 0))])
+        self._rounds += 1
+        if not np.array_equal(found := self._explored(leader), leader):
+            self._climb(found)
+
+    def _favour(self, variables: Indices) -> None:
+        self._favoured = np.append(variables, self._favoured[~np.isin(self._favoured, variables)])[: self._size // 3]
+
+    def _sample(self, count: int) -> Indices:
+        free = self._region.free
+        return free if len(free) <= count else self._random.choice(free, count, replace=False)
+
+    def _searched(self, subset: Indices, others: Indices, restarts: int = 0) -> Indices:
+        pool = _Pool(self._instance, np.union1d(subset, others), self._ledger, int(self._random.integers(2**31)))
+        found = pool.search(subset, restarts)
+        self._balance -= pool.work
+        self._incumbents.offer(found)
+        return found
+
+    def _explored(self, subset: Indices) -> Indices:
+        sample = self._sample(8 * self._size)
+        rivals = self._rivals(subset, sample, self._size // 3)[0]
+        return self._searched(subset, np.concatenate([rivals, sample[: self._size // 3], self._favoured]), RESTARTS)
+
+    def _climb(self, subset: Indices) -> None:
+        """Best swaps on a shortlist. The best subset known goes on until no variable at all improves it."""
+        free, shortlist, value = self._region.free, self._sample(SHORTLIST), self._instance.value(subset)
+        complete = len(shortlist) == len(free)  # whether the shortlist has the subset's best swaps
+        while self._seconds_left() > -GRACE / 2:
+            rivals, ratios = self._rivals(subset, shortlist, self._size // 2)
+            better = self._searched(subset, rivals) if ratios.max() > GAIN else subset
+            if (reached := self._instance.value(better)) > value:
+                subset, value, complete = better, reached, len(shortlist) == len(free)
+            elif complete or value < self._incumbents.value:
+                self._descended = max(self._descended, value)
+                break
+            else:
+                best = np.argpartition(-self._rivals(subset, free, 1)[1], SHORTLIST)[:SHORTLIST]
+                shortlist, complete = free[best], True
+        self._favour(subset)
+
+    def _rivals(self, subset: Indices, candidates: Indices, count: int) -> tuple[Indices, Vector]:
+        """For each member, its best replacement in each stretch of the candidates; and each candidate's best ratio.
+
+        A ratio is what a swap multiplies the determinant by. The stretches keep near-duplicates from crowding in.
+        """
+        part, kept = _among(self._instance, np.union1d(subset, candidates))
+        source, own, s = part.source, np.searchsorted(kept, subset), len(subset)
+        block = source.block(own, own)
+        block.flat[:: s + 1] *= 1 + part.padding
+        R, barred = linalg.inverse_factor(block), barred_swaps(part.region, own)
+        precisions, best = np.einsum("ij,ij->j", R, R)[:, None], np.zeros(part.n)
+        width, rivals = min(part.n * s // count + 1, 2**17 // s + 256), []
+        for first in range(0, part.n, width):
+            span = slice(first, first + width)
+            explained = R @ source.rows(own, span)
+            ratios: Matrix = np.square(R.T @ explained)
+            ratios += precisions * (source.diagonal[span] - np.einsum("ij,ij->j", explained, explained))
+            ratios[barred[:, span]] = 0
+            best[span] = ratios.max(axis=0)
+            rivals.append(first + ratios.argmax(axis=1))
+        self._balance -= pass_work(source.entry_work + 5e-9, s, part.n) + 1e-7 * part.n
+        return kept[np.concatenate(rivals)], best[np.searchsorted(kept, candidates)]
+
+    def _fill_ranking(self) -> None:
+        leader = self._incumbents.leader
+        if leader is None or self._incumbents.cutoff > -np.inf or self._seconds_left() <= 0 or not self._region.left:
+            return
+        free, wanted = self._region.free, 2 * self._incumbents.capacity + 5
+        best = free[np.argsort(-self._rivals(leader, free, 1)[1])[:wanted]]
+        part, kept = _among(self._instance, np.union1d(leader, best))
+        own = np.searchsorted(kept, leader)
+        gains = np.where(barred_swaps(part.region, own), -np.inf, part.swap_gains(own))
+        for swap in np.argsort(-gains, axis=None)[:wanted].tolist():
+            self._incumbents.offer(np.append(np.delete(leader, swap // part.n), kept[swap % part.n]))
+
+
+def _among(whole: ImplicitEntropy, variables: Indices) -> tuple[ImplicitEntropy, Indices]:
+    state = np.full(whole.n, OUT, np.int8)
+    state[variables] = whole.region.state[variables]
+    return whole.restrict(state)
