@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from functools import cache
 from importlib.metadata import entry_points
-from typing import Any
+from types import FunctionType, ModuleType
+from typing import TypeVar
 
 from mespmodels.formulations.bqp import BQP
 from mespmodels.formulations.core.base import Formulation, Keywords
@@ -26,6 +26,8 @@ from mespmodels.formulations.remote_nlp import RemoteNLP, RemoteOfLeftOut, Remot
 from mespmodels.formulations.spectral import Spectral
 from mespmodels.formulations.tridiagonal import Tridiagonal
 from mespmodels.formulations.window import Window
+
+Plugin = TypeVar("Plugin")
 
 COMPLEMENT_SUFFIX = "-comp"
 
@@ -58,6 +60,7 @@ _VARIANTS: dict[tuple[type[Formulation], type[Instance]], type[Formulation]] = {
     (Remote, LeftOut): RemoteOfLeftOut,
 }
 _registered: dict[str, type[Formulation]] = {kind.name: kind for kind in _BUILT_IN}
+_loaded: set[str] = set()  # groups of entry points
 
 
 def register_formulation(kind: type[Formulation], *, replace: bool = False) -> type[Formulation]:
@@ -94,8 +97,20 @@ def register_formulation(kind: type[Formulation], *, replace: bool = False) -> t
     return kind
 
 
-@cache
-def load_plugins(group: str, register: Callable[[Any], object]) -> None:
+def forget(name: str) -> None:
+    _registered.pop(name, None)
+
+
+def _register_installed(found: type[Formulation]) -> None:
+    """An entry point may also name a function or a module, whose relaxations were registered as it was imported."""
+    if not isinstance(found, FunctionType | ModuleType):
+        register_formulation(found)
+
+
+def load_plugins(group: str, register: Callable[[Plugin], object]) -> None:
+    if group in _loaded:
+        return
+    _loaded.add(group)  # first, since a plug-in may ask for the registry as it loads
     for entry in entry_points(group=group):
         try:
             register(entry.load())
@@ -104,7 +119,7 @@ def load_plugins(group: str, register: Callable[[Any], object]) -> None:
 
 
 def formulations() -> dict[str, type[Formulation]]:
-    load_plugins("mespmodels.formulations", register_formulation)
+    load_plugins("mespmodels.formulations", _register_installed)
     return dict(_registered)
 
 
@@ -123,7 +138,7 @@ def variant(kind: type[Formulation], instance: Instance) -> type[Formulation]:
     return _VARIANTS.get((kind, type(instance)), kind)
 
 
-def assigned(names: Iterable[str], keywords: Keywords) -> dict[str, dict[str, Any]]:
+def assigned(names: Iterable[str], keywords: Keywords) -> dict[str, dict[str, object]]:
     """The keywords, by the name of each of these bounds that takes them. One that none takes is an error."""
     if not keywords:
         return {}

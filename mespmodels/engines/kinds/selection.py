@@ -58,6 +58,7 @@ def _native(instance: Instance, strategy: Strategy) -> list[Entrant]:
 def _on_models(instance: Instance, strategy: Strategy) -> Entrant:
     from mespmodels.engines.model.audit import Audited
     from mespmodels.engines.model.engine import ModelEngine
+    from mespmodels.engines.model.trial import try_declared
 
     if strategy.proving:
         raise InputError(
@@ -66,7 +67,8 @@ def _on_models(instance: Instance, strategy: Strategy) -> Entrant:
         )
     recipe = strategy.recipe or Recipe(strategy.bounds or instance.default_bounds[:1])
     # Whatever is wrong with the request shows here, and not as a weak bound at every node.
-    formulation = recipe.build(instance)
-    backend, name = Dispatcher(formulation, strategy.method.backend).backend.name, formulation.name
-    engine = Audited(instance, ModelEngine(instance, recipe, strategy.method), name)
+    models = ModelEngine(instance, recipe, strategy.method)
+    backend, name = Dispatcher(models.root, strategy.method.backend).backend.name, models.root.name
+    try_declared(instance, recipe)
+    engine = Audited(instance, models, name)
     return Entrant(f"branch and bound: {name} on {backend}", lambda _: engine, steerable=True)

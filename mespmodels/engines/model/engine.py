@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, lift
+from mespmodels.engines.common.branching import branch_by_curvature
 from mespmodels.formulations.core.arrays import Indices, State, Vector
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.solvers.base import Request, Session
-from mespmodels.solvers.certify import Certified
 from mespmodels.solvers.dispatch import Dispatcher
+from mespmodels.solvers.native.hessians import curved_tangent
 from mespmodels.tuning.following import Follower
 from mespmodels.tuning.recipe import Method, Recipe
 
@@ -35,48 +36,48 @@ class ModelEngine(Engine):
 
     def examine(self, state: State, warm: Start | None, context: Context) -> Verdict:
         node, kept = self._instance.restrict(state)
-        majorant, x, failure, work = node.quick_majorant(), node.region.centre(), None, NODE_WORK
-        log_scale = self._latest if warm is None else warm.log_scale
-        if (quick := node.region.bound(majorant)) > context.cutoff:
-            start = None if warm is None else Point(node.region.project(warm.x[kept].astype(float)))
-            session = self._session.at(kept)
-            request = Request(
-                start, TOLERANCE, seconds_left=context.seconds_left, cutoff=context.cutoff, session=session
-            )
+        quick, failure = node.quick_majorant(), None
+        if node.region.bound(quick) > context.cutoff:
             try:
-                found, log_scale, work = self._solve(self._recipe.at_node(state, kept), node, kept, log_scale, request)
-                x, majorant = found.point.x, found.majorant if found.value <= quick else majorant
+                return self._solved(state, node, kept, warm, context)
             except BackendError as error:
                 failure = str(error)
             except (InputError, np.linalg.LinAlgError):
                 # The recipe was checked on the whole problem; a node can still be too singular for it.
                 if warm is None and len(kept) == len(state):
                     raise
-        verdict = lift(majorant, x, kept, state, node.s, context.cutoff)
-        if verdict.x is not None and log_scale is not None:
-            verdict.warm = Start(verdict.x.astype(np.float32), log_scale)
-        verdict.work, verdict.failure = work, failure
+        verdict = lift(quick, node.region.centre(), kept, state, node.s, context.cutoff)
+        verdict.warm, verdict.work, verdict.failure = warm, NODE_WORK, failure
         return verdict
 
-    def _solve(
-        self, recipe: Recipe, node: Instance, kept: Indices, inherited: Vector | None, request: Request
-    ) -> tuple[Certified, Vector, float]:
-        """The bound, the scale for the node's children, and the work."""
-        entries = self._follower.entries(kept)
-        formulation = recipe.build(node, None if inherited is None else inherited[entries])
+    def _solved(self, state: State, node: Instance, kept: Indices, warm: Start | None, context: Context) -> Verdict:
+        entries, inherited = self._follower.entries(kept), self._latest if warm is None else warm.log_scale
+        formulation = self._recipe.at_node(state, kept).build(node, None if inherited is None else inherited[entries])
+        start = None if warm is None else Point(node.region.project(warm.x[kept].astype(float)))
+        session, cutoff = self._session.at(kept), context.cutoff
+        request = Request(start, TOLERANCE, seconds_left=context.seconds_left, cutoff=cutoff, session=session)
         fits = len(formulation.log_scale) == len(entries)
-        if inherited is not None and fits and formulation.scaling != "double":
+        if inherited is not None and fits:
             dispatcher = Dispatcher(formulation, self._method.backend, self._method.options)
-            found, own, steps = self._follower.solve(dispatcher, request, entries)
+            found, own_scale, steps = self._follower.solve(dispatcher, request, entries)
             work = _work(formulation, dispatcher, steps)
         else:
             found, dispatcher = self._method.solve(formulation, request)
-            own = formulation.log_scale
-            work = _work(formulation, dispatcher, found.point.iterations) * (SCALE_SOLVES if len(own) else 1)
-        self._latest = log_scale = (self.root.log_scale if inherited is None else inherited).copy()
+            own_scale = formulation.log_scale
+            work = _work(formulation, dispatcher, found.point.iterations) * (SCALE_SOLVES if len(own_scale) else 1)
+        self._latest = (self.root.log_scale if inherited is None else inherited).copy()
         if fits:
-            log_scale[entries] = own
-        return found, log_scale, NODE_WORK + work
+            self._latest[entries] = own_scale
+        majorant = found.majorant
+        if found.value > cutoff and node.region.bound(quick := node.quick_majorant()) < found.value:
+            majorant = quick
+        verdict = lift(majorant, found.point.x, kept, state, node.s, cutoff)
+        verdict.work = NODE_WORK + work
+        if verdict.x is not None:
+            verdict.warm = Start(verdict.x.astype(np.float32), self._latest)
+            if "smooth" in formulation.capabilities:
+                branch_by_curvature(verdict, kept, curved_tangent(formulation, found.point.x).curvature, cutoff)
+        return verdict
 
 
 def _work(formulation: Formulation, dispatcher: Dispatcher, steps: int) -> float:

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, Warm, lift
+from mespmodels.engines.common.branching import branch_by_curvature
 from mespmodels.formulations.core.arrays import Indices, State, Vector
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.solvers.native.gradient import Iterate, ascend
-from mespmodels.solvers.native.newton import predicted_drops
 from mespmodels.tuning.recipe import Recipe
 
 FEWEST_STEPS, WARM_STEPS, COLD_STEPS = 8, 25, 300
@@ -53,11 +53,7 @@ def solve_node(
     majorant, iterate = best
     verdict = lift(majorant, iterate.x, kept, state, region.s, cutoff)
     verdict.work = work
-    curvature = iterate.tangent.curvature
-    if verdict.forced is not None and curvature is not None and (model := predicted_drops(iterate.x, curvature)):
-        candidates, (if_out, if_in) = kept[model[0]], model[1]
-        place = (if_out**OUT_WEIGHT * if_in * (verdict.forced[:, candidates].min(axis=0) > cutoff)).argmax()
-        verdict.branch = int(candidates[place])
+    branch_by_curvature(verdict, kept, iterate.tangent.curvature, cutoff, OUT_WEIGHT)
     return verdict, iterate
 
 
