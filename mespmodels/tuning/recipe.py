@@ -67,7 +67,7 @@ class Recipe:
         formulation = parts[0] if len(parts) == 1 else Mix(instance, parts)
         if self.cuts is not None:
             formulation.restrict_by(self.cuts)
-        if log_scale is not None and len(log_scale) == len(formulation.log_scale):
+        if log_scale is not None and 0 < len(log_scale) == len(formulation.log_scale):
             formulation.rescale(log_scale)
         _ = formulation.capabilities  # this reads a declaration, so that its mistakes show at once
         return formulation

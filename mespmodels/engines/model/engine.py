@@ -1,6 +1,6 @@
 """The engine that runs any formulation on any back end. A node's model is built on its own, smaller instance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class ModelEngine(Engine):
             found, own_scale, steps = self._follower.solve(dispatcher, request, entries)
             work = _work(formulation, dispatcher, steps)
         else:
-            found, dispatcher = self._method.solve(formulation, request)
+            found, dispatcher = self._method.solve(formulation, replace(request, cutoff=-np.inf))
             own_scale = formulation.log_scale
             work = _work(formulation, dispatcher, found.point.iterations) * (SCALE_SOLVES if len(own_scale) else 1)
         self._latest = (self.root.log_scale if inherited is None else inherited).copy()
