@@ -17,6 +17,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import backend_cases
 import baseline_cases
 import cousin_cases
 import design_cases
@@ -28,12 +29,21 @@ import system_cases
 
 GROUPS = {
     name: function
-    for module in (search_cases, regret_cases, field_cases, design_cases, cousin_cases, baseline_cases, system_cases)
+    for module in (
+        search_cases,
+        regret_cases,
+        field_cases,
+        design_cases,
+        cousin_cases,
+        baseline_cases,
+        backend_cases,
+        system_cases,
+    )
     for name, function in vars(module).items()
     if getattr(function, "__module__", None) == module.__name__ and name.islower() and not name.startswith("_")
 }
 # The groups that earlier releases can finish, for --against.
-COMPARED = ("classic", "data2000", "dense_or_sparse", "constrained", "fusion", "start_up")
+COMPARED = ("classic", "data2000", "dense_or_sparse", "constrained", "fusion", "start_up", "nodes_by_back_end")
 
 
 def machine():

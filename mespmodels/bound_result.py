@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.region import Region
 from mespmodels.solvers.certify import Certified
 from mespmodels.text import html_table, jsonable
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Fixing(NamedTuple):
@@ -122,6 +125,16 @@ class Bound:
         tau = self._region.count_price(scores)
         box = {"upsilon": np.maximum(tau - scores, 0), "nu": np.maximum(scores - tau, 0)}
         return {"tau": tau, **box, "pi": self._certified.multipliers, **self._own_dual}
+
+    @property
+    def residuals(self) -> "DataFrame":
+        """ADMM's last solve, by iteration: the penalty and both residuals, and now and then the value and the bound."""
+        import pandas as pd
+
+        history = self._certified.point.history
+        if not history:
+            raise InputError(f"{self.backend} kept no residuals for this bound. Ask for it with backend='admm'.")
+        return pd.DataFrame(history).astype({"iteration": int}).set_index("iteration")
 
     def to_dict(self) -> dict[str, Any]:
         """The figures in the types of strict JSON, without matrices. A number that is not finite is None."""

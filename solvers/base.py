@@ -16,6 +16,8 @@ from mespmodels.formulations.core.arrays import Indices
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import InputError, unknown
 
+ROUGH = 0.1  # a node that stays open needs its bound only to this share of its height
+
 T = TypeVar("T")
 Options: TypeAlias = Mapping[str, object]
 
@@ -80,6 +82,10 @@ class Request:
     may_rescale: bool = False
     cutoff: float = -np.inf
     session: Session | None = None
+
+    def leeway(self, value: float) -> float:
+        """How far above the relaxation's optimum, which is about `value`, a bound may lie if its node stays open."""
+        return ROUGH * max(value - self.cutoff, 0.0) if self.cutoff > -np.inf else 0.0
 
 
 class Backend(ABC):

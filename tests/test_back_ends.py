@@ -1,5 +1,6 @@
 """What is promised of back ends and plug-ins: `converged`, failures, options, time limits and error messages."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
@@ -14,7 +15,7 @@ from mespmodels.formulations.base import ClosedForm, Declaration, Formulation, P
 from mespmodels.formulations.linx import Linx
 from mespmodels.formulations.majorant import Majorant, Tangent
 from mespmodels.solvers import dispatch
-from mespmodels.solvers.base import Backend, Request
+from mespmodels.solvers.base import Backend, Request, Session
 from mespmodels.solvers.conic import backend as conic
 
 
@@ -91,7 +92,7 @@ BAD_OPTIONS = {
     "scs": {"alpha": 3.0, "eps_abs": -1, "eps_rel": np.nan, "max_iters": 2.5, "linear_solver": "none", "verbose": "no"},
     "clarabel": {"max_iter": -1, "direct_solve_method": "none", "tol_feas": -1, "time_limit": "soon", "typo": 1},
     "ipopt": {"tol": 0, "max_iter": 1.5, "mu_strategy": "none", "typo": 1, "print_level": [1]},
-    "admm": {"tolerance": "low", "typo": 1},
+    "admm": {"tolerance": "low", "penalty": 0, "adaptive": 1, "typo": 1},
 }
 
 
@@ -151,6 +152,53 @@ def test_a_solver_gets_the_time_that_is_left_after_compiling(problem, name, opti
         request = Request(options={option: own}, seconds_left=lambda: 4.0)
         dispatch.lookup(name).solve(mm.formulate(problem, "linx").formulation, request)
         assert given[-1] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("backend", ["scs", "clarabel", "ipopt", "admm"])
+@pytest.mark.parametrize("name", ["linx", "linx-comp", "natural"])
+def test_a_node_is_solved_from_its_start_to_what_the_search_needs(name, backend, rng, monkeypatch):
+    monkeypatch.setattr(cp.Problem, "get_problem_data", lambda *_, **__: pytest.fail("cvxpy compiled a node"))
+    C, rows = wishart(rng, 8), {"A": [np.arange(8)], "b": [10], "include": [1]}
+    problem = mm.DOptimal(C[:, :3], 4, **rows) if name == "natural" else mm.MESP(C, 4, **rows)
+    model = mm.formulate(problem, name)
+    best, formulation = model.bound().value, model.formulation
+    node = Request(Point(formulation.start()), 1e-5, session=Session())
+    exact, rough, closed = (
+        dispatch.Dispatcher(formulation, backend).solve(replace(node, cutoff=cutoff))
+        for cutoff in (-np.inf, best - 1, best + 0.5)
+    )
+    assert exact.value == pytest.approx(best, abs=1e-4)
+    assert best - 1e-6 < rough.value < best + 0.11
+    assert best - 1e-6 < closed.value <= best + 0.5
+    assert max(rough.point.iterations, closed.point.iterations) <= exact.point.iterations
+
+
+@pytest.mark.parametrize("backend", ["scs", "clarabel", "ipopt", "admm"])
+def test_a_search_under_rows_needs_no_stand_in(backend, rng):
+    problem = mm.MESP(wishart(rng, 8), 4, A=[np.arange(8), -(np.arange(8) ** 2)], b=[12, -55])
+    result = mm.solve(problem, bound="linx", backend=backend, heuristics=False)
+    check_result(problem, result)
+    assert not result.notes
+
+
+def test_admm_takes_a_penalty_and_reports_its_residuals(problem):
+    def solved(name="linx", **options):
+        return mm.bound(problem, name, backend="admm", scaling=0.1, config={"solvers": {"admm": options}})
+
+    best = mm.bound(problem, "linx", scaling=0.1)
+    plain, adapted = solved(penalty=30, accelerated=False), solved(penalty=30, accelerated=False, adaptive=True)
+    assert [plain.value, adapted.value] == pytest.approx([best.value] * 2, abs=1e-4)
+    assert set(plain.residuals["penalty"]) == {30}
+    assert adapted.residuals["penalty"].iloc[0] == 30 > adapted.residuals["penalty"].iloc[-1]
+    assert len(solved(penalty=30).residuals) < len(plain.residuals)
+    table = plain.residuals
+    assert table.index.tolist() == list(range(1, len(table) + 1))
+    assert (table["primal_residual"].diff().iloc[1:] < 1e-12).all()  # as Douglas-Rachford's must be
+    assert table["dual_residual"].iloc[-1] < table["dual_residual"].iloc[1] / 100
+    assert table["bound"].iloc[-1] == pytest.approx(plain.value)
+    assert len(solved("bqp-comp", max_iterations=7).residuals) == 7
+    with pytest.raises(mm.InputError, match="backend='admm'"):
+        best.residuals  # noqa: B018
 
 
 def test_other_programs_variables_are_left_alone(problem, monkeypatch, recwarn):

@@ -26,6 +26,8 @@ class Point:
         The solver's own opinion, which steers a scale search. `Bound.converged` comes from the certificate.
     iterations : int
         How many the solver took.
+    history : dict
+        Columns with an entry for each iteration, for `Bound.residuals`.
 
     Examples
     --------
@@ -40,3 +42,4 @@ class Point:
     extras: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
     iterations: int = 0
+    history: dict[str, Vector] = field(default_factory=dict, repr=False)

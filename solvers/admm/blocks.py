@@ -5,7 +5,7 @@ w rho, so its update does not depend on w, and x is fitted to all the copies by 
 """
 
 from collections.abc import Hashable
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import numpy as np
 from scipy.linalg import cho_factor, lapack
@@ -65,7 +65,7 @@ def _term(formulation: Formulation, x: Vector) -> tuple[Term, float]:
 
 
 class SumOfTerms:
-    def __init__(self, formulation: Formulation, start: Point | None) -> None:
+    def __init__(self, formulation: Formulation, start: Point | None, penalty: float | None) -> None:
         region = formulation.region
         self._parts = parts = formulation.parts if isinstance(formulation, Mix) else [formulation]
         self._mixed = isinstance(formulation, Mix)
@@ -76,6 +76,8 @@ class SumOfTerms:
         self.rho = 1.0
         if start is not None and self._lifted and "resume" in start.extras:
             self._earlier, self.rho, self._x = start.extras["resume"]
+        if penalty is not None and penalty != self.rho:  # the earlier state holds multipliers over its own penalty
+            self._earlier, self.rho = {}, penalty
 
         terms: dict[Hashable, Term] = {}
         weights = []
@@ -129,7 +131,7 @@ class SumOfTerms:
                 points[key] = point
                 weights.append(weight)
         own = [points[k].extras if k in points else {} for k in range(len(self._parts))]
-        extras: dict[str, Any] = {"parts": own} if self._mixed else own[0]
+        extras: dict[str, object] = {"parts": own} if self._mixed else own[0]
         if self._lifted:
             extras = extras | {"resume": (states, rho, self._x)}
         return Point(list(points.values())[int(np.argmax(weights))].x, extras=extras)

@@ -5,7 +5,8 @@ multipliers are z - u, and the least-squares block is fitted to 2z - u.
 """
 
 from collections.abc import Iterator
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from mespmodels.formulations.core.arrays import Vector
 from mespmodels.formulations.core.base import Point
 
 MEMORY = 10
-REPORT_EVERY = 20
 ADAPT_EVERY = 60
 
 
@@ -29,23 +29,36 @@ class Blocks(Protocol):
     def point(self, u: Vector, z: Vector, rho: float) -> Point: ...
 
 
-def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[int, Vector, Vector, float, float]]:
-    """Now and then yield the count of iterations, u, z, rho, and how far the copies are from agreeing."""
+@dataclass(frozen=True)
+class Rules:
+    most: int
+    adaptive: bool = True
+    accelerated: bool = True
+
+
+class Step(NamedTuple):
+    number: int
+    u: Vector
+    z: Vector
+    rho: float
+    residual: float  # how far the copies are from agreeing
+
+
+def iterate(blocks: Blocks, u: Vector, rho: float, rules: Rules) -> Iterator[Step]:
     steps, changes = np.zeros((2, MEMORY, len(u)))
     gram = np.zeros((MEMORY, MEMORY))
     stored = 0
     last: tuple[Vector, Vector, float] | None = None  # the previous plain step, its residual and that one's size
     anchor: tuple[Vector, Vector] | None = None
-    for count in range(1, most + 1):
+    for count in range(1, rules.most + 1):
         z = blocks.prox(u, rho)
         residual = blocks.fit(2 * z - u, rho) - z
         size = float(np.linalg.norm(residual))
-        if count % REPORT_EVERY == 0 or count == most:
-            yield count, u, z, rho, size
+        yield Step(count, u, z, rho, size)
         if last is not None and stored and not size <= 2 * last[2]:
             u, stored, last = last[0], 0, None  # the extrapolation overshot: take the plain step
             continue
-        if count % ADAPT_EVERY == 0:
+        if rules.adaptive and count % ADAPT_EVERY == 0:
             # The penalty follows how far the multipliers have moved against the variables.
             multipliers, previous = rho * (u - z), anchor
             anchor = z, multipliers
@@ -58,7 +71,7 @@ def iterate(blocks: Blocks, u: Vector, rho: float, most: int) -> Iterator[tuple[
                     continue
         plain = u + residual
         u = plain
-        if last is not None:
+        if last is not None and rules.accelerated:
             slot, stored = stored % MEMORY, stored + 1
             used = min(stored, MEMORY)
             steps[slot], changes[slot] = plain - last[0], residual - last[1]

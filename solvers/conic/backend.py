@@ -1,22 +1,29 @@
 """Any cvxpy solver with semidefinite and exponential cones, on the formulation's own cvxpy problem."""
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import metadata
 from importlib.util import find_spec
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
+from scipy import sparse
 
 from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import BackendError
 from mespmodels.solvers.base import Backend, Request, accepted
+from mespmodels.solvers.certify import certify
 from mespmodels.solvers.conic import models as conic_models
+from mespmodels.solvers.conic.program import ConeProgram, Triangle
+
+Solution: TypeAlias = tuple[Vector, bool, int]  # the variables, whether it converged, and the iterations
 
 MOST_LEVEL_STEPS = 25
 MOST_SCS_STEPS = 10_000
+SCS_RUN = 25
 SCS_INTERRUPTED = -5
 OVERRUN = 0.5  # seconds past a time limit that a solve may be expected to end
 
@@ -35,6 +42,7 @@ class Conic(Backend):
     needs = ("conic",)
     time_option: str | None = None  # the solver's own name for its time limit
     starts_warm = False  # whether what cvxpy caches for it is a solution, and no more
+    cone_order: Triangle | None = None  # how it lists a symmetric matrix, if it takes a ConeProgram
 
     def __init__(self, solver: str, install: str = "") -> None:
         self.solver, self.name = solver, solver.lower()
@@ -86,6 +94,8 @@ class Conic(Backend):
         if self.time_option is None and request.seconds_left() < np.inf:
             message = f"{self.name} is not told of the time limit, so its last solve may overrun it."
             warnings.warn(f"{message} Give it a limit of its own under [solvers.{self.name}].", RuntimeWarning, 2)
+        if request.session is not None and self.cone_order and "algebraic" in formulation.capabilities:
+            return self._solve_at_node(formulation, request)
         if request.start is not None:
             formulation.levels = formulation.levels_at(request.start.x)
         previous: tuple[Vector, Vector] | None = None
@@ -107,6 +117,19 @@ class Conic(Backend):
             previous = levels, miss
             formulation.levels = levels + np.clip(gain * miss, -2, 2)
         return point
+
+    def _solve_at_node(self, formulation: Formulation, request: Request) -> Point:
+        """Without cvxpy, and in coordinates where the matrix is the identity near the start."""
+        assert self.cone_order is not None
+        region = formulation.region
+        x = formulation.start() if request.start is None else 0.99 * request.start.x + 0.01 * formulation.start()
+        program = ConeProgram.of(formulation.log_det_form(x), region, x, self.cone_order)
+        solution, converged, iterations = self._solve_program(program, formulation, request)
+        x = np.clip(solution[: region.n], region.lower, region.upper)
+        return Point(x, formulation.tangent(x).value, converged=converged, iterations=iterations)
+
+    def _solve_program(self, program: ConeProgram, formulation: Formulation, request: Request) -> Solution:
+        raise NotImplementedError
 
     def _trial(self, key: str, value: object) -> None:
         import cvxpy as cp
@@ -161,6 +184,7 @@ class Conic(Backend):
 
 class SCS(Conic):
     time_option, starts_warm = "time_limit_secs", True
+    cone_order = "rows"
 
     def __init__(self) -> None:
         super().__init__("SCS", "pip install scs")
@@ -181,9 +205,38 @@ class SCS(Conic):
     def unbroken_seconds(self, formulation: Formulation) -> float:
         return sum(1e-9 * order**4 + 1e-7 * formulation.region.n * order**2 for order in formulation.cone_orders())
 
+    def _solve_program(self, program: ConeProgram, formulation: Formulation, request: Request) -> Solution:
+        """In short runs, each from the last, until the bound is good enough for the node."""
+        import scs
+
+        options = {"verbose": False, "linear_solver": "qdldl", **self._options(formulation, request)}
+        if "eps" in options:  # cvxpy's name for both
+            options["eps_abs"] = options["eps_rel"] = options.pop("eps")
+        most, region = cast(int, options["max_iters"]), formulation.region
+        deadline = time.perf_counter() + cast(float, options.get("time_limit_secs") or np.inf)
+        cones = {"z": 1, "l": program.inequalities, "s": [2 * program.order], "ep": program.order}
+        data = {"A": program.A, "b": program.b, "c": program.c}
+        solver = scs.SCS(data, cones, **options | {"max_iters": min(most, SCS_RUN)})
+        answer, iterations = {"x": program.x, "y": program.y, "s": program.b - program.A @ program.x}, 0
+        while True:
+            answer = solver.solve(True, answer["x"], answer["y"], answer["s"])
+            status, iterations = answer["info"]["status_val"], iterations + max(answer["info"]["iter"], 1)
+            if status == SCS_INTERRUPTED:
+                raise KeyboardInterrupt
+            if not np.isfinite(answer["x"]).all():
+                raise BackendError(f"it ended with status {answer['info']['status']!r} and no point")
+            found = certify(formulation, Point(region.project(answer["x"][: region.n])))
+            value = formulation.value(found.point)
+            is_feasible = (region.A @ found.point.x <= region.b + request.tolerance * region.row_sizes).all()
+            is_near = is_feasible and found.value - value < max(request.tolerance, request.leeway(value))
+            converged = status == scs.SOLVED or is_near or found.value <= request.cutoff
+            if converged or iterations >= most or time.perf_counter() > deadline:
+                return found.point.x, converged, iterations
+
 
 class Clarabel(Conic):
     time_option = "time_limit"
+    cone_order = "columns"
 
     def __init__(self) -> None:
         super().__init__("CLARABEL", "pip install clarabel")
@@ -200,3 +253,16 @@ class Clarabel(Conic):
         # The certificate is first order in the point's error, which is about the root of the solver's gap.
         gap = max(request.tolerance**2, 1e-13)
         return {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-9, "time_limit": np.inf, "accept_unknown": True}
+
+    def _solve_program(self, program: ConeProgram, formulation: Formulation, request: Request) -> Solution:
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        for key, value in {"verbose": False, **self._options(formulation, request)}.items():
+            if key not in ("accept_unknown", "use_quad_obj"):  # cvxpy's own
+                setattr(settings, key, value)
+        cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(program.inequalities)]
+        cones += [clarabel.PSDTriangleConeT(2 * program.order), *[clarabel.ExponentialConeT()] * program.order]
+        no_squares = sparse.csc_array((len(program.c),) * 2)
+        answer = clarabel.DefaultSolver(no_squares, program.c, program.A, program.b, cones, settings).solve()
+        return np.array(answer.x), str(answer.status) in ("Solved", "AlmostSolved"), answer.iterations

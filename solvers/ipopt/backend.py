@@ -12,6 +12,7 @@ from mespmodels.formulations.core.majorant import Tangent
 from mespmodels.solvers.base import Backend, Request
 from mespmodels.solvers.certify import certify, is_converged
 
+_NEAR_START = {"bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based", "mu_init": 1e-4}
 _STOPPED = (3, 5, 6, -1, -4, -5)  # by tiny steps or by a limit; every other status is a failure
 
 
@@ -38,7 +39,7 @@ class _Program:
             self._add_rows(region.A.copy(), region.b)
         self._entries, self._triangle = self._A.tocoo(), np.tril_indices(region.n if self.has_hessian else 0)
         self._last: tuple[Vector, Tangent] | None = None
-        self.closing: Vector | None = None  # a point whose bound closes the node
+        self.sufficient: Vector | None = None  # a point that is good enough for a node of a search
         self.iterations = 0
 
     def _add_rows(self, A: Sparse, b: Vector) -> None:
@@ -85,10 +86,13 @@ class _Program:
         return -weight * self._formulation.hessian(np.clip(x, 0, 1))[self._triangle]
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
-        self.iterations, cutoff = iteration, self._request.cutoff
-        if self._last and cutoff > -np.inf and self._formulation.region.bound(self._last[1].majorant) <= cutoff:
-            self.closing = self._last[0]
-        return self.closing is None and self._request.seconds_left() > 0
+        self.iterations, request = iteration, self._request
+        if self._last and request.cutoff > -np.inf:
+            x, tangent = self._last
+            bound, is_feasible = self._formulation.region.bound(tangent.majorant), progress[1] < request.tolerance
+            if bound <= request.cutoff or (is_feasible and bound - tangent.value < request.leeway(tangent.value)):
+                self.sufficient = x
+        return self.sufficient is None and request.seconds_left() > 0
 
 
 class Ipopt(Backend):
@@ -104,7 +108,7 @@ class Ipopt(Backend):
         return 100.0 * formulation.region.n**2 if "hessian" in formulation.capabilities else 0.0
 
     def cost(self, formulation: Formulation) -> float:
-        return 0.05 + 2e-8 * formulation.region.n**3
+        return 0.01 + 2e-8 * formulation.region.n**3
 
     def solve(self, formulation: Formulation, request: Request) -> Point:
         from mespmodels.solvers.ipopt.binding import run
@@ -114,9 +118,11 @@ class Ipopt(Backend):
             return Point(region.centre(), formulation.tangent(region.centre()).value)
         program = _Program(formulation, request)
         own = {"tol": request.tolerance / 100, "jac_c_constant": "yes", "jac_d_constant": "yes"}
+        if request.session is not None and request.start is not None:
+            own |= _NEAR_START
         report = run(program, region.centre() if request.start is None else request.start.x, own, request.options)
-        x = report.x if program.closing is None else program.closing
-        solved = report.solved or program.closing is not None
+        x = report.x if program.sufficient is None else program.sufficient
+        solved = report.solved or program.sufficient is not None
         point = Point(x, formulation.tangent(np.clip(x, 0, 1)).value, converged=solved, iterations=program.iterations)
         # Ipopt can also fail at the optimum itself, where the rows leave it no interior.
         if not (solved or report.status in _STOPPED or is_converged(formulation, certify(formulation, point))):

@@ -16,7 +16,6 @@ LARGEST_FOR_NEWTON = 2500
 NEWTON_STEPS = 60
 STALE_STEPS = 400
 WARM_STEPS = 12
-ROUGH = 0.1
 
 
 class Native(Backend):
@@ -49,9 +48,7 @@ class Native(Backend):
             gap = bound - iterate.tangent.majorant.constant - float(iterate.tangent.majorant.scores @ iterate.x)
             converged = abs(gap) < tolerance and iterate.violation < tolerance
             stale += 1
-            if request.cutoff > -np.inf and iterate.violation < tolerance:
-                # In a search, a node that will stay open needs its bound only to a share of its height.
-                converged = converged or gap < ROUGH * (bound - gap - request.cutoff)
+            converged = converged or (iterate.violation < tolerance and 0 <= gap < request.leeway(bound - gap))
             converged = converged or bound <= request.cutoff
             if best is None or bound < lowest or converged:
                 stale = 0 if bound < lowest - tolerance / 10 else stale
