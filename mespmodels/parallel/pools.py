@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.parallel.plugins import Plugins, packed_with_plugins
 from mespmodels.text import printable
 
 POLL_SECONDS = 0.002
@@ -114,7 +115,7 @@ def _import_path() -> list[str]:
 class LocalPool(Pool):
     def __init__(self, shared: Any, workers: int) -> None:
         super().__init__(shared)
-        self._packed, self._closed = pickle.dumps(shared), False
+        self._packed, self._closed = packed_with_plugins(shared), False
         self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
@@ -219,7 +220,7 @@ class DaskPool(Pool):
         self.check()
         if self._sent is None:
             # As a task's result, unlike scattered data, it is rebuilt if the worker that holds it dies.
-            self._sent = self._client.submit(pickle.loads, pickle.dumps(self._shared), pure=False)
+            self._sent = self._client.submit(pickle.loads, packed_with_plugins(self._shared), pure=False)
         remote = self._client.submit(_unpacking, function, self._sent, pickle.dumps(arguments), pure=False)
         return asyncio.run_coroutine_threadsafe(self._fetch(remote), self._client.loop.asyncio_loop)
 
@@ -243,13 +244,13 @@ def _unpacking(function: Callable[..., Any], shared: Any, packed: bytes) -> Any:
 class ExecutorPool(Pool):
     def __init__(self, shared: Any, executor: Any, workers: int) -> None:
         super().__init__(shared)
-        self._executor, self._workers = executor, workers
+        self._executor, self._workers, self._plugins = executor, workers, Plugins.here()
 
     def size(self) -> int:
         return self._workers
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = self._executor.submit(function, self._shared, *arguments)
+        future: Future[Any] = self._executor.submit(self._plugins.call, function, self._shared, *arguments)
         return future
 
 

@@ -81,6 +81,6 @@ class ModelEngine(Engine):
 
 
 def _work(formulation: Formulation, dispatcher: Dispatcher, steps: int) -> float:
-    """Nominal seconds. The native back end ranks itself first with a cost of 0, so its steps are counted here."""
-    cost, n = dispatcher.backend.cost(formulation), min(formulation.region.n, 500)
-    return cost if 0 < cost < np.inf else max(steps, 1) * (2e-4 + 1e-9 * n**3)
+    """Nominal seconds."""
+    step = 2e-4 + 1e-9 * min(formulation.region.n, 500) ** 3
+    return max(steps, 1) * step * (1 if dispatcher.backend.name == "native" else 4)

@@ -54,7 +54,7 @@ def _fault(instance: Instance, recipe: Recipe) -> str | None:
                 found = f"it reaches at most {ceiling:.6f}" if ceiling > -np.inf else "its constraints cannot be met"
                 return (
                     f"it is not a valid bound. At the subset {subset.tolist()}, which is worth {value:.6f}, {found}"
-                    f"{' with ' * bool(scales)}{', '.join(scales)}. It lies below the objective, so no search was started"
+                    f"{' with ' * bool(scales)}{', '.join(scales)}. That is below the objective, so no search began"
                 )
     return None
 
