@@ -19,6 +19,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -250,7 +251,7 @@ class ExecutorPool(Pool):
         return self._workers
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = self._executor.submit(self._plugins.call, function, self._shared, *arguments)
+        future: Future[Any] = self._executor.submit(partial(self._plugins.call, function), self._shared, *arguments)
         return future
 
 
