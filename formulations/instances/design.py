@@ -12,8 +12,10 @@ from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, 
 from mespmodels.formulations.core.counts import Counts
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.majorant import Majorant
+from mespmodels.formulations.core.sources import FactorSource
 from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import TINY, Entropy
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
 
 # Keeps heuristics going while a partial design is still singular.
 _RIDGE = 1e-9
@@ -171,6 +173,31 @@ class Design(Instance):
         C = rest @ rest.T + padded * tolerances.roundoff(len(Q), 1.0) * np.eye(self.n)
         offset = 2 * float(np.log(np.abs(np.diagonal(R))).sum()) + padded * _allowance(R[:m])
         return Entropy(self.region.complemented(), C, offset), True
+
+    def as_implicit_entropy(self) -> ImplicitEntropy | None:
+        """The equivalent MESP on a factor, with values never below this instance's; None if rounding forbids it.
+
+        There is one under a definite prior, and one with no prior where the runs are as many as the parameters.
+        """
+        if not self.prior_rows.any() and self.s == self.dimension:
+            points = np.ascontiguousarray(self.points)
+            correlations = linalg.correlation(points.T @ points)
+            if np.linalg.eigvalsh(correlations)[0] < tolerances.DOUBTFUL_PIVOT:
+                return None
+            # Powers of two balance the columns exactly, and keep the subsets' blocks from looking singular.
+            powers = np.exp2(np.round(np.log2(np.linalg.norm(points, axis=0))))
+            offset = 2 * float(np.log(powers).sum())
+            offset += tolerances.roundoff(self.s, 2 * float(np.abs(np.log(powers)).sum()))
+            return ImplicitEntropy(self.region, FactorSource(points / powers, np.zeros(self.n)), offset)
+        if (prior_value := gram_logdet(self.prior_rows)) == -np.inf:
+            return None
+        R = linalg.triangular_factor(self.prior_rows)
+        source = FactorSource(np.ascontiguousarray(solve_triangular(R, self.points.T, trans="T").T), np.ones(self.n))
+        # An error in a whitened row moves the value by at most its own length.
+        allowance = _allowance(R) * (1 + self.s * float(np.sqrt(source.diagonal.max())))
+        if allowance + self.s * source.slack(self.s) * source.diagonal.max() > tolerances.OPTIMAL_GAP / 10:
+            return None
+        return ImplicitEntropy(self.region, source, prior_value + allowance)
 
 
 def _is_well_conditioned(C: Matrix) -> bool:

@@ -77,7 +77,7 @@ class MESP(CovarianceProblem):
     def _needs_matrix(self, s: int) -> bool:
         """Where a tenth of the variables are chosen, their rows are not much less than the matrix."""
         n = self.source.n
-        return self._covariance is None or n <= ALWAYS_FORMED or n <= LARGEST_ORDER
+        return self._covariance is None or n <= ALWAYS_FORMED or n <= min(10 * s, LARGEST_ORDER)
 
     def _as_rows(self, rules: list[Constraint], labels: Labels) -> list[Constraint]:
         if self._needs_matrix(1):

@@ -7,7 +7,7 @@ import numpy as np
 from mespmodels.engines.base import Entrant
 from mespmodels.engines.common.adapters import Flipped, InOrder
 from mespmodels.engines.counts.engine import CountEngine
-from mespmodels.engines.kinds import entropy, general
+from mespmodels.engines.kinds import entropy, general, implicit
 from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.structure.engine import special_entrants
 from mespmodels.engines.symmetry.engine import with_symmetry
@@ -21,6 +21,12 @@ LARGEST_DESIGN_AS_MESP = 400
 def entrants(instance: Design, strategy: Strategy) -> list[Entrant]:
     if not (strategy.proving or strategy.bounds):
         return _automatic(instance, strategy)
+    if (
+        strategy.bounds in implicit.BOUNDS
+        and instance.n > LARGEST_REDUCTION
+        and (listed := _unformed(instance, strategy))
+    ):
+        return listed
     if strategy.bounds == ("natural",) or instance.n > LARGEST_REDUCTION:
         return _in_order(instance, general.entrants(instance, strategy))
     reduced, flipped = instance.as_entropy()
@@ -33,7 +39,9 @@ def _automatic(instance: Design, strategy: Strategy) -> list[Entrant]:
     if len(instance.region.b) > 1:  # the search on counts prices each row by itself, which is slow where they interact
         own += general.entrants(instance, strategy)
     if instance.replicates is not None or instance.n > LARGEST_DESIGN_AS_MESP:
-        return with_symmetry(DesignInvariance(instance), _in_order(instance, own), strategy)
+        own = with_symmetry(DesignInvariance(instance), _in_order(instance, own), strategy)
+        # With more runs than parameters, the factorization bound is no better than the natural one.
+        return own + (_unformed(instance, strategy) if instance.s <= instance.dimension else [])
     reduced, flipped = instance.as_entropy()
     listed = entropy.general_entrants(reduced, strategy)
     # With as many runs as parameters all candidates depend on each other, which leaves a window nothing to use.
@@ -42,6 +50,12 @@ def _automatic(instance: Design, strategy: Strategy) -> list[Entrant]:
     invariance = DesignInvariance(instance, np.diagonal(reduced.C))
     racing = with_symmetry(invariance, _borrowed([listed[name] for name in names], flipped) + own, strategy)
     return _borrowed(special_entrants(reduced, strategy.gap), flipped) + racing
+
+
+def _unformed(instance: Design, strategy: Strategy) -> list[Entrant]:
+    """The engines for the equivalent MESP, where that is a factor."""
+    reduced = None if instance.replicates is not None or strategy.proving else instance.as_implicit_entropy()
+    return [] if reduced is None else _borrowed(implicit.entrants(reduced, strategy), False)
 
 
 def _in_order(instance: Design, listed: list[Entrant]) -> list[Entrant]:

@@ -18,11 +18,12 @@ from mespmodels.formulations.core.sources import fits
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 
+BOUNDS = ((), ("ddfact",), ("ddfact-aug",))  # those that need no matrix
 MATRIX_BYTES = 64  # for each entry, in all the copies that the engines make
 
 
 def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
-    if strategy.proving:
+    if strategy.proving or strategy.bounds not in BOUNDS:
         return entropy.entrants(instance.formed(), strategy)
 
     def first_work(free: int, left: int) -> float:

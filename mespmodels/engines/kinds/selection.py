@@ -16,6 +16,7 @@ from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.entropy_sum import EntropySum
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.formulations.instances.information import Information
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.tuning.recipe import Recipe
@@ -23,6 +24,7 @@ from mespmodels.tuning.recipe import Recipe
 # Each module is imported when a problem of its kind comes, to keep start-up short.
 _KINDS = {
     Entropy: "entropy",
+    ImplicitEntropy: "implicit",
     LeadingEigenvalues: "eigenvalues",
     EntropySum: "mutual",
     Design: "design",
@@ -33,6 +35,8 @@ _KINDS = {
 def entrants_for(instance: Instance, strategy: Strategy, steered: Sequence[str] = ()) -> list[Entrant]:
     """`steered` names the options that only an engine which takes one relaxation a node can honour."""
     native = strategy.recipe is None and strategy.method.backend in ("auto", "native")
+    if steered or not native:
+        instance = instance.formed()
     entrants = _native(instance, strategy) if native else []
     if steered and entrants:
         if strategy.bounds in (("pivot",), ("groups",)):
