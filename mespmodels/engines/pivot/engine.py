@@ -213,13 +213,14 @@ class PivotEngine(Engine):
         if self._root is None:
             return
         free, left = np.count_nonzero(self._root == FREE), self._instance.s - np.count_nonzero(self._root == IN)
-        self._sample_at = FEWEST_PATHS * _path_work(int(free), int(min(left, free - left))) / 2
+        depth = int(min(left, free - left))
+        self._sample_at = FEWEST_PATHS * _path_work(int(free), depth) / 2
         if self._work >= self._sample_at and (probe := self._subtree(self._root, 1)) is not None:
             verdict.outlook = self._cost * probe.estimate(cutoff, self._work / 4)
             verdict.work += probe.work
             self._sample_at = 3 * (self._work + probe.work)
         elif self._work < self._sample_at:  # its bound falls only at the end, and says nothing meanwhile
-            verdict.outlook = 4 * self._sample_at
+            verdict.outlook = depth * self._sample_at
 
     def by_variances(self, state: State, cutoff: float) -> Verdict:
         """One step of the same search, in O(ns) memory."""

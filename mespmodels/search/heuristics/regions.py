@@ -76,5 +76,6 @@ def _entrants(instance: Entropy | EntropySum, strategy: Strategy) -> list[Entran
     if isinstance(instance, EntropySum):
         listed = mutual.entrants(instance, strategy)
     else:
-        listed = list(entropy.general_entrants(instance, strategy).values())
+        general = entropy.general_entrants(instance, strategy)
+        listed = [general[name] for name in ("pivot", "window", "linx")]  # the others' first turns outlast a region's
     return [entrant.wrapped(partial(Screened, instance)) for entrant in listed]
