@@ -157,6 +157,8 @@ class Dataset:
         The coordinates in that system, with easting or longitude first.
     columns : dict of str to array
         For a list of sites, its other columns of numbers.
+    distortion : str or None
+        Why distances between the coordinates are not those on the ground, if they are not.
     readings : array or None
         For observations, a row for each time and a column for each variable, with NaN for what is missing.
 
@@ -181,6 +183,7 @@ class Dataset:
     crs: str | None = field(default=None, repr=False)
     xy: Matrix | None = field(default=None, repr=False)
     columns: Mapping[str, Vector] = field(default_factory=dict, repr=False)
+    distortion: str | None = field(default=None, repr=False)
     readings: Matrix | None = field(default=None, repr=False)
 
     @property

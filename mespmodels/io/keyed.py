@@ -56,7 +56,7 @@ class _SideFile:
         return content if isinstance(content, np.ndarray) else None
 
     def only_array(self) -> Matrix | None:
-        return self.array(choose(self.stored, self._given.get("sheet"))) if self.stored else None
+        return self.array(choose(self.stored, Options(sheet=self._given.get("sheet")))) if self.stored else None
 
     def table(self, header: bool | None = None) -> Table:
         given, self.remarks = self._given, Remarks()

@@ -1,8 +1,9 @@
 """The one reader: it works out what a file holds, and says what it did."""
 
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,7 @@ from mespmodels.io.kinds import (
     repeats,
     sites,
 )
-from mespmodels.io.kinds.fields import from_field
+from mespmodels.io.kinds.fields import from_field, sites_of
 from mespmodels.io.source import Source
 from mespmodels.io.table import Table, from_array
 from mespmodels.problems import checks
@@ -46,7 +47,7 @@ _FLAGS_OF = {
     "observations": ("transpose", "long", "pairwise", "shrink", "repeats"),
     "sites": ("kernel", "range", "angle", "sill", "nugget"),
 }
-_LISTS = ("na", "columns", "drop", "long", "keep", "site_columns", "unplaced")
+_LISTS = ("na", "columns", "drop", "long", "keep", "site_columns", "unplaced", "select")
 _SHARES_FLAGS = {"distances": "sites"}
 
 
@@ -65,7 +66,7 @@ def read(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
     Parameters
     ----------
     path : path, "-" or open file
-        Text, a workbook, or a file of NumPy, MATLAB, R, NetCDF, HDF5, Parquet or GeoJSON. "-" is standard input.
+        Text, a workbook, or a file of NumPy, MATLAB, R, NetCDF, HDF5, Parquet or a GIS. "-" is standard input.
     quiet : bool
         Unless it is set, standard error gets one line on what was read, and one for each warning.
     **options
@@ -90,14 +91,31 @@ def read(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
     """
     settings, remarks = _checked(options), Remarks()
     with blaming(path):
-        dataset = _interpret(_parsed(path, settings, remarks), settings, remarks)
+        dataset = _interpret(formats.read(path, settings, remarks), settings, remarks)
         if dataset.labels is not None:
             Labels.of(dataset.labels, dataset.n)
         dataset = _adjusted(dataset, settings, remarks)
     if settings.sites is not None:
         dataset = _with_sites(dataset, settings.sites, settings, remarks)
-    elif settings.geographic is not None and dataset.coordinates is None:
-        remarks.warnings.append("--geographic was not used, since there are no coordinates.")
+    elif dataset.coordinates is None:
+        unused = [flag for flag in ("geographic", "crs") if vars(settings)[flag] is not None]
+        remarks.warnings += [f"--{flag} was not used, since there are no coordinates." for flag in unused]
+    return _reported(path, dataset, remarks, quiet)
+
+
+def read_sites(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
+    """As `read` reads sites, but with no kernel: the data have a row for each site, and no columns."""
+    settings, remarks = _checked(options | {"kind": "sites"}), Remarks()
+    with blaming(path):
+        content = formats.read(path, settings, remarks)
+        if isinstance(content, Field):
+            dataset = sites_of(content, settings, remarks)
+        else:
+            dataset = sites.listed_in(as_table(content, settings), settings, remarks)
+    return _reported(path, dataset, remarks, quiet)
+
+
+def _reported(path: Source, dataset: Dataset, remarks: Remarks, quiet: bool) -> Dataset:
     summary = report(path, dataset.summary, remarks, quiet)
     return replace(dataset, summary=summary, warnings=tuple(map(printable, remarks.warnings)))
 
@@ -137,7 +155,7 @@ def read_design(path: Source, *, quiet: bool = False, **options: Any) -> "pd.Dat
         raise InputError(f"A design cannot be read as {options['kind']}. Drop --as.")
     settings, remarks = _checked(options | {"kind": "design"}), Remarks()
     with blaming(path):
-        frame = designs.to_frame(as_table(_parsed(path, settings, remarks), settings), settings, remarks)
+        frame = designs.to_frame(as_table(formats.read(path, settings, remarks), settings), settings, remarks)
     report(path, f"{counted(len(frame), 'run')} in {counted(frame.shape[1], 'column')}", remarks, quiet)
     return frame
 
@@ -153,6 +171,8 @@ def report(path: Source, found: str, remarks: Remarks, quiet: bool) -> str:
 def _checked(given: dict[str, Any]) -> Options:
     for key in given.keys() - {field.name for field in fields(Options)}:
         raise unknown("reader option", key, [field.name for field in fields(Options)])
+    if isinstance(select := given.get("select"), Mapping):
+        given["select"] = [f"{name}={value}" for name, value in select.items()]
     for key in given.keys() & set(_LISTS):
         given[key] = (
             given[key].split(",")
@@ -183,10 +203,6 @@ def _checked(given: dict[str, Any]) -> Options:
     if options.sites is not None and options.kind in ("sites", "design"):
         raise InputError(f"--sites places a matrix or observations, but the file is read as {options.kind}. Drop it.")
     return options
-
-
-def _parsed(path: Source, options: Options, remarks: Remarks) -> Content:
-    return formats.parse(source.load(path), source.name_of(path), options, remarks)
 
 
 def as_table(content: Content, options: Options) -> Table:
@@ -265,10 +281,11 @@ def _adjusted(dataset: Dataset, options: Options, remarks: Remarks) -> Dataset:
 
 def _with_sites(dataset: Dataset, path: Source, options: Options, remarks: Remarks) -> Dataset:
     path, part = source.file_and_part(os.fspath(path)) if isinstance(path, str | os.PathLike) else (path, None)
-    own, shared = Remarks(), Options(kind="sites", sheet=part, encoding=options.encoding, decimal=options.decimal)
+    own = Remarks()
+    shared = Options(kind="sites", sheet=part, encoding=options.encoding, decimal=options.decimal, crs=options.crs)
     with blaming(path):
         try:
-            dataset = sites.attach(dataset, as_table(_parsed(path, shared, own), shared), options, own)
+            dataset = sites.attach(dataset, as_table(formats.read(path, shared, own), shared), options, own)
         except InputError as error:
             raise InputError(_for_sites(str(error))) from None
     remarks.notes.append(f"from {source.name_of(path)}: {', '.join(own.notes)}")
@@ -278,4 +295,4 @@ def _with_sites(dataset: Dataset, path: Source, options: Options, remarks: Remar
 
 def _for_sites(message: str) -> str:
     """With the flags that reach the file of sites."""
-    return message.replace("--columns", "--site-columns").replace("with --variable", "as FILE:NAME")
+    return re.sub(r"with --(variable|layer).*", "as FILE:NAME.", message.replace("--columns", "--site-columns"))

@@ -1,7 +1,7 @@
 """The typed table that every format ends in."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal
@@ -13,6 +13,7 @@ from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.io import cells
 
 Declared = Literal["label", "time", "factor", "latitude", "longitude", "x", "y"]
+Shape = Mapping[str, object] | bytes | None  # a geometry, as GeoJSON has it or as well-known binary
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,8 @@ class Table:
     lines: Indices  # of each row in the file
     unit: str = "Line"  # what the file calls a row
     uneven: str | None = None  # the complaint, if rows differ in length as only a matrix's may
+    crs: str | None = None  # the reference system of the columns that are declared as coordinates
+    shapes: Sequence[Shape] = ()  # the geometries that those columns stand for
 
     @cached_property
     def named(self) -> bool:

@@ -3,6 +3,8 @@
 import io
 import re
 import zipfile
+from contextlib import ExitStack
+from pathlib import Path
 
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import source
@@ -12,7 +14,9 @@ from mespmodels.io.formats import (
     delimited,
     foreign,
     geojson,
+    geotiff,
     hdf5,
+    layers,
     matlab,
     netcdf,
     parquet,
@@ -22,20 +26,33 @@ from mespmodels.io.formats import (
 from mespmodels.io.formats.encoding import as_utf8
 from mespmodels.io.formats.stored import Content, Stored, choose, reading
 
+_NO_AXES = "--select chooses on an axis of a grid in NetCDF or GeoTIFF, and this is none. Drop it."
+
+
+def read(path: source.Source, options: Options, remarks: Remarks) -> Content:
+    """What the file holds, or the part of it that the options name. Of a grid on disk, only that part is read."""
+    with ExitStack() as opened:
+        file = source.on_disk(path)
+        if file and (stored := _grids(source.head(file), file, options, remarks, opened)) is not None:
+            return _chosen(stored, options, remarks)
+    return parse(source.load(path), source.name_of(path), options, remarks)
+
 
 def parse(content: bytes, name: str, options: Options, remarks: Remarks) -> Content:
-    """What the file holds, or the part of it that the options name."""
+    if (stored := _grids(content, io.BytesIO(content), options, remarks, ExitStack())) is not None:
+        return _chosen(stored, options, remarks)
+    if options.select:
+        raise InputError(_NO_AXES)
+    if (stored := _layers(content, options, remarks)) is not None:
+        return _chosen(stored, options, remarks, "layer")
     if book := _workbook(content):
-        _warn_of_unused(options, remarks, "delimiter", "encoding")
+        _warn_of_unused(options, remarks, "delimiter", "encoding", "layer")
         return workbooks.read(book(content), options, remarks)
-    if (stored := contents(content, name, options)) is not None:
-        _warn_of_unused(options, remarks, "delimiter", "skip", "header")
-        variable = choose(stored, options.variable or options.sheet)
-        remarks.notes += [f"variable {variable}"] if variable else []
-        return stored[variable].load()
+    if (stored := _arrays(content, name, options, remarks)) is not None:
+        return _chosen(stored, options, remarks)
     foreign.refuse_binary(content, name)
     text = as_utf8(content, options.encoding, remarks)
-    _warn_of_unused(options, remarks, "sheet", "variable")
+    _warn_of_unused(options, remarks, "sheet", "variable", "layer")
     if geojson.is_geojson(text):
         return geojson.read(text, options, remarks)
     foreign.refuse_text(text)
@@ -43,23 +60,52 @@ def parse(content: bytes, name: str, options: Options, remarks: Remarks) -> Cont
 
 
 def contents(content: bytes, name: str, options: Options) -> dict[str, Stored] | None:
-    """The arrays and tables of a file by name, or None if it is text or a workbook."""
+    """The arrays and tables of a file by name, or None if it is text, a workbook or layers of a map."""
+    stored = _grids(content, io.BytesIO(content), options, Remarks(), ExitStack())
+    return _arrays(content, name, options, Remarks()) if stored is None else stored
+
+
+def _chosen(stored: dict[str, Stored], options: Options, remarks: Remarks, flag: str = "variable") -> Content:
+    _warn_of_unused(options, remarks, "delimiter", "skip", "header")
+    name = choose(stored, options, flag)
+    remarks.notes += [f"{flag} {name}"] if name.strip(".") else []
+    if options.select and not stored[name].has_axes:
+        raise InputError(_NO_AXES)
+    return stored[name].load()
+
+
+def _grids(
+    head: bytes, file: Path | io.BytesIO, options: Options, remarks: Remarks, opened: ExitStack
+) -> dict[str, Stored] | None:
+    """The formats that can be read in parts."""
+    if head.startswith(b"MATLAB 7.3"):
+        return matlab.version_73(file, options, opened)
+    if hdf5.is_hdf5(head):
+        return hdf5.contents(file, options, remarks, opened)
+    if netcdf.is_classic(head):
+        return netcdf.classic(file, head[3], options, remarks, opened)
+    if geotiff.is_tiff(head):
+        return geotiff.contents(file, options, remarks, opened)
+    return None
+
+
+def _layers(content: bytes, options: Options, remarks: Remarks) -> dict[str, Stored] | None:
+    if layers.is_database(content):
+        return layers.in_database(content, options, remarks)
+    return layers.in_archive(content, options, remarks) if layers.shapefiles(_members(content)) else None
+
+
+def _arrays(content: bytes, name: str, options: Options, remarks: Remarks) -> dict[str, Stored] | None:
     if content.startswith(b"\x93NUMPY"):
         return arrays.npy(content)
     if any(member.endswith(".npy") for member in _members(content)):
         return arrays.npz(content)
-    if content.startswith(b"MATLAB 7.3"):
-        return matlab.version_73(content)
-    if hdf5.is_hdf5(content):
-        return hdf5.contents(content, options)
     if re.match(rb"MATLAB \d\.\d MAT", content) or (name.lower().endswith(".mat") and b"\x00" in content[:20]):
-        return matlab.classic(content)
-    if content.startswith((b"CDF\x01", b"CDF\x02")):
-        return netcdf.classic(content, options)
+        return matlab.classic(content, options)
     if content.startswith(b"PAR1") and b"\x00" in content[:4096]:
-        return parquet.contents(content, options)
+        return parquet.contents(content, options, remarks)
     if r_objects.is_r_data(content):
-        return r_objects.contents(content, options)
+        return r_objects.contents(content, options, remarks)
     if re.match(rb"(?i)\W*%%matrixmarket", content[:200].replace(b"\0", b"")):
         return arrays.matrix_market(as_utf8(content, options.encoding, Remarks()).lstrip())
     return None
@@ -70,7 +116,7 @@ def _members(content: bytes) -> list[str]:
         return []
     with reading("it as a zip archive"):
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    source.require_within(sum(member.file_size for member in members), source.MOST_BYTES, "bytes")
+    source.require_bytes(sum(member.file_size for member in members))
     return [member.filename for member in members]
 
 
@@ -91,5 +137,5 @@ def _workbook(content: bytes) -> type[workbooks.Book] | None:
 
 def _warn_of_unused(options: Options, remarks: Remarks, *flags: str) -> None:
     for flag in flags:
-        if getattr(options, flag) != getattr(Options, flag):
+        if vars(options)[flag] != vars(Options())[flag]:
             remarks.warnings.append(f"--{flag} has no meaning for this format, and was not used.")

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz, and Matrix Market. Nothing is ever unpickled."""
 
 import io
+import math
 import re
 import zipfile
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import source
 from mespmodels.io.formats.stored import Stored, dense, reading
+from mespmodels.text import counted
 
 
 def npy(content: bytes) -> dict[str, Stored]:
@@ -20,14 +22,18 @@ def npy(content: bytes) -> dict[str, Stored]:
         return {"": _npy(lambda: io.BytesIO(content))}
 
 
-def _npy(opened: Callable[[], IO[bytes]]) -> Stored:
-    stream = opened()
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[np.generic]]:
     read_header = (
         np.lib.format.read_array_header_1_0
         if np.lib.format.read_magic(stream) == (1, 0)
         else np.lib.format.read_array_header_2_0
     )
     shape, _, dtype = read_header(stream)
+    return shape, dtype
+
+
+def _npy(opened: Callable[[], IO[bytes]]) -> Stored:
+    shape, dtype = _header(opened())
     if dtype.kind not in "biufc":
         raise InputError(
             f"It holds {dtype} entries, not numbers, and objects are never unpickled. Save a numeric array."
@@ -42,6 +48,7 @@ def npz(content: bytes) -> dict[str, Stored]:
         if {"format.npy", "shape.npy", "data.npy"} <= set(members):
             from scipy.sparse import load_npz
 
+            source.require_cells(sum(math.prod(_header(archive.open(member))[0]) for member in members), "entries")
             shape = tuple(np.load(archive.open("shape.npy")).tolist())
             return {"": Stored(shape, lambda: dense(load_npz(io.BytesIO(content))))}
         arrays = {}
@@ -68,8 +75,9 @@ def matrix_market(content: bytes) -> dict[str, Stored]:
         raise InputError(f"Line {line}: {odd[0][:40].decode(errors='replace')!r} is not a number. Mend that entry.")
     text = b"\n".join([re.sub(rb"(?i)integer", b"real", banner), comments + re.sub(rb"(?<!\S)\+", b"", body)])
     with reading("it as Matrix Market"):
-        rows, columns, entries, *_ = mminfo(io.BytesIO(text))
-    source.require_within(entries, source.MOST_CELLS, "entries")
+        rows, columns, entries, layout, *_ = mminfo(io.BytesIO(text))
+    if layout == "coordinate" and entries > (lines := body.count(b"\n")):
+        raise InputError(f"It declares {entries:,} entries, but has only {counted(lines, 'line')}. Get it whole.")
 
     def load() -> Matrix:
         matrix = mmread(io.BytesIO(text))

@@ -33,7 +33,7 @@ def read(text: bytes, options: Options, remarks: Remarks) -> Table | Matrix:
         return stream
     if options.header is not False and (found := geo_eas.heading_and_rows(layout.sample_of(text))):
         remarks.notes.append("Geo-EAS")
-        return geo_eas.without_fill(_table(_Body(text, None, ".", found[0], found[1:]), options, remarks))
+        return geo_eas.without_fill(_table(_Body(text, None, ".", found[0], found[1:]), options, remarks), remarks)
     delimiter = layout.delimiter_of(layout.sample_of(text), options.delimiter)
     touching = delimiter is None and fixed_width.has_touching_numbers(layout.sample_of(text))
     if touching and (aligned := _by_position(text, options, remarks)) is not None:
@@ -157,7 +157,7 @@ def _table(body: _Body, options: Options, remarks: Remarks) -> Table:
             f"It has {width:,} columns, beyond the limit of {MOST_COLUMNS:,} variables in a text file. "
             "If they are times, give --transpose; otherwise save it as NetCDF or .npy."
         )
-    source.require_within(count * width, source.MOST_CELLS, "cells")
+    source.require_cells(count * width)
     # Before 3.1, pandas' default parser can be off in the last digit, and its exact one is slow.
     inexact = Version(pd.__version__) < Version("3.1") and len(body.text) < SMALL_BYTES
     exact = {"float_precision": "round_trip"} if inexact else {}

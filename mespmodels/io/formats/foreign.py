@@ -7,8 +7,8 @@ from mespmodels.io import source
 from mespmodels.text import listed
 
 _CSV = "Export its table as CSV."
-_POINTS = "Export its points as GeoJSON or CSV, as ogr2ogr does."
-_RASTER = "Convert it to NetCDF, as gdal_translate does."
+_POINTS = "Export its places as GeoPackage or GeoJSON, as ogr2ogr does."
+_RASTER = "Convert it to GeoTIFF, as gdal_translate does."
 _UNPACK = "Unpack it first."
 _DOSAGES = "Export the dosages as a table, as plink --recode A does."
 
@@ -16,12 +16,9 @@ _BINARY = [
     (rb"\x80[\x02-\x05]", "a pickle", "Those are never loaded, because they can run code. Save it as .npy or CSV."),
     (rb"%PDF-", "a PDF document", _CSV),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "a picture", "Give the file of numbers that it was drawn from."),
-    (rb"II[*+]\x00|MM\x00[*+]", "a TIFF or GeoTIFF image", _RASTER),
     (rb"GRIB.{3}[\x01\x02]", "a GRIB file", "Convert it to NetCDF, as cdo -f nc copy does."),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "Convert it to HDF5, as h4toh5 does."),
-    (rb"CDF\x05", "a NetCDF file of the CDF-5 kind", "Convert it with: nccopy -k nc4"),
-    (rb"\x00\x00\x27\x0a", "an ESRI shapefile", _POINTS),
-    (rb"SQLite format 3\x00.{52}GP", "a GeoPackage", _POINTS),
+    (rb"\x00\x00\x27\x0a", "one part of an ESRI shapefile", "Give the path of its .shp, or a zip of all its parts."),
     (rb"SQLite format 3\x00", "an SQLite database", _CSV),
     (rb".{4}Standard (Jet|ACE) DB", "an Access database", _CSV),
     (rb"\$FL[23]", "an SPSS data file (.sav)", _CSV),
@@ -78,7 +75,6 @@ def about_archive(members: list[str]) -> str:
         ("word/document.xml", "a Word document", _CSV),
         ("content.xml", "an OpenDocument text", _CSV),
         (".iwa", "an Apple Numbers document", _CSV),
-        (".shp", "a zipped ESRI shapefile", _POINTS),
         (".kml", "a KMZ file", _POINTS),
     ):
         if any(member.endswith(ending) for member in members):

@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from mespmodels.io import cells
+from mespmodels.io.dataset import Remarks
 from mespmodels.io.formats import layout
 from mespmodels.io.table import Table
+from mespmodels.text import listed
 
-_FILL = 1e31
+_HUGE = 1e20  # Geo-EAS writes 1e31 for a missing value, and GSLIB trims at 1e21
+_FILLS = (-9966699, -99999, -9999, -999.9999, -999.99, -999.25, -999, -99)  # SGeMS's, and those usual with GSLIB
 
 
 def heading_and_rows(sample: str) -> list[layout.Row] | None:
@@ -29,7 +32,15 @@ def heading_and_rows(sample: str) -> list[layout.Row] | None:
     return [layout.Row(2 + width, names), *rows]
 
 
-def without_fill(table: Table) -> Table:
-    """The format marks a missing value with 1e31."""
-    columns = [replace(c, numbers=np.where(c.numbers == _FILL, np.nan, c.numbers)) for c in table.columns]
+def without_fill(table: Table, remarks: Remarks) -> Table:
+    """A usual mark counts as one if it lies far below the rest of its column."""
+    columns, marks = [], set[float]()
+    for column in table.columns:
+        missing = np.isfinite(column.numbers) & (np.abs(column.numbers) >= _HUGE)
+        usual = np.isin(column.numbers, _FILLS)
+        rest = column.numbers[~missing & ~usual]
+        missing |= usual & (column.numbers < 2 * np.fmin.reduce(rest, initial=0))
+        marks |= set(column.numbers[missing].tolist())
+        columns.append(replace(column, numbers=np.where(missing, np.nan, column.numbers)))
+    remarks.notes += [f"{listed(f'{mark:.8g}' for mark in sorted(marks))} taken as missing"] * bool(marks)
     return replace(table, columns=columns)

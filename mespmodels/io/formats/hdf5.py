@@ -1,32 +1,30 @@
 """HDF5: plain arrays and tables of records here, and arrays with named axes (NetCDF-4) through `netcdf`."""
 
 import io
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.io import source
-from mespmodels.io.dataset import Options
-from mespmodels.io.formats import netcdf, typed
-from mespmodels.io.formats.stored import Content, Stored, dense, reading, require
+from mespmodels.io import extras, source
+from mespmodels.io.dataset import Options, Remarks
+from mespmodels.io.formats import cf, netcdf, typed
+from mespmodels.io.formats.stored import Content, Stored, reading
 
 if TYPE_CHECKING:
     import h5py
-
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 def is_hdf5(content: bytes) -> bool:
     return any(content.startswith(b"\x89HDF\r\n\x1a\n", start) for start in (0, 512, 1024, 2048))
 
 
-def members(content: bytes) -> dict[str, "h5py.Group | h5py.Dataset"]:
+def members(file: "h5py.File") -> dict[str, "h5py.Group | h5py.Dataset"]:
     """Every group and array by its path. No other file is ever opened."""
     import h5py
 
-    file, found = h5py.File(io.BytesIO(content), "r"), {}
+    found = {}
 
     def note(path: str) -> None:
         link = file.get(path, getlink=True)
@@ -44,14 +42,14 @@ def members(content: bytes) -> dict[str, "h5py.Group | h5py.Dataset"]:
     return found
 
 
-def contents(content: bytes, options: Options) -> dict[str, Stored]:
-    require("an HDF5 or NetCDF-4 file", "h5py", "h5netcdf", "xarray")
+def contents(file: Path | io.BytesIO, options: Options, remarks: Remarks, opened: ExitStack) -> dict[str, Stored]:
+    extras.require("Reading an HDF5 or NetCDF-4 file", "h5py", "h5netcdf", "xarray")
     import h5py
-    import xarray
 
     found, groups = {}, set()
     with reading("it as HDF5"):
-        everything = members(content)
+        stream = opened.enter_context(file.open("rb")) if isinstance(file, Path) else file
+        everything = members(opened.enter_context(h5py.File(stream, "r")))
         if any("pandas_type" in item.attrs for item in everything.values()):
             raise InputError("It is a pandas HDFStore, which may hold pickles. Save the table with to_parquet.")
         for path, item in everything.items():
@@ -60,30 +58,26 @@ def contents(content: bytes, options: Options) -> dict[str, Stored]:
             if item.is_scale:
                 # xarray loads every axis as it opens a file.
                 source.require_within(item.size, source.MOST_ROWS, "entries on one axis")
+                source.require_cells(item.size, "entries on one axis")
             elif "DIMENSION_LIST" in item.attrs:
                 groups.add(path.rpartition("/")[0])
             elif item.dtype.names and item.ndim == 1:
-                source.require_within(item.nbytes, source.MOST_BYTES, "bytes")
                 found[path] = Stored((len(item), len(item.dtype.names)), partial(_records, item, options))
             elif item.dtype.kind in "biufc":
                 found[path] = Stored(item.shape, partial(_array, item))
         for group in sorted(groups):
-            data = xarray.open_dataset(
-                io.BytesIO(content), engine="h5netcdf", group=group or None, phony_dims="sort", **netcdf.UNDECODED
-            )
-            found |= {f"{group}/{name}".lstrip("/"): item for name, item in netcdf.variables(data, options).items()}
+            data = netcdf.in_group(stream, group, opened)
+            stored = netcdf.variables(data, options, remarks)
+            found |= {f"{group}/{name}".lstrip("/"): item for name, item in stored.items()}
     return found
 
 
 def _records(dataset: "h5py.Dataset", options: Options) -> Content:
     import pandas as pd
 
+    source.require_bytes(dataset.nbytes)
     return typed.from_frame(pd.DataFrame(dataset[()]), options)
 
 
 def _array(dataset: "h5py.Dataset") -> Content:
-    import xarray
-
-    packing = {name: np.ravel(dataset.attrs[name])[0] for name in _PACKING if name in dataset.attrs}
-    packed = xarray.DataArray(dataset[()], attrs=packing).to_dataset(name="array")
-    return dense(xarray.decode_cf(packed)["array"].to_numpy())
+    return cf.unpacked(dataset[()], dict(dataset.attrs), netcdf=False)

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mespmodels.formulations.core.errors import InputError
@@ -24,6 +24,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": None, " ": None, "whitespace": None
 class Row:
     line: int  # counted from 1
     cells: list[str]
+    over_units: bool = False  # whether a row of units stood under it, so that it can only be the heading
 
     @property
     def filled(self) -> int:
@@ -153,11 +154,34 @@ def without_preamble(rows: list[Row]) -> list[Row]:
 
     fewest = min(row.numbers for row in data[-3:])
     first = next((k for k, row in enumerate(rows) if is_data(row) and 2 * (row.numbers + row.missing) >= fewest), 0)
+    if len(rows) > first + 2 and _numbers_over_units(rows, first):
+        return [replace(rows[first], over_units=True), *(row for row in rows[first + 2 :] if not row.is_comment)]
     if apex := _apex(data):
         first = rows.index(apex)
     while first and _continues(rows[first - 1], rows[first]):
         first -= 1
     return _from_heading(rows, first)
+
+
+def _numbers_over_units(rows: list[Row], k: int) -> bool:
+    """Whether what passes for the first row of data is a heading, such as 1, 2, 3, with units under it."""
+    names, units = rows[k].cells, rows[k + 1]
+    if (
+        units.numbers
+        or units.is_gap
+        or units.is_comment
+        or 2 * units.filled <= rows[k].filled
+        or not rows[k + 2].numbers
+    ):
+        return False
+    # Readings, too, can have a row of words under them, such as <LOD. But they have a heading above, or no order.
+    if k and not rows[k - 1].is_comment and rows[k - 1].filled >= rows[k].filled - 1 > 0:
+        return False
+    numbers = [cell.replace(",", ".") for cell in names if cells.is_number(cell)]
+    values = [cells.number(cell, ".") or 0.0 for cell in numbers]
+    ordered = len(values) > 2 and values in (sorted(values), sorted(values, reverse=True))
+    worded = not any(cell.startswith(("<", ">")) or cells.is_date(cell) for cell in units.cells)
+    return worded and len(set(values)) == len(values) and (ordered or all(map(str.isdecimal, numbers)))
 
 
 def _continues(above: Row, row: Row) -> bool:

@@ -1,16 +1,24 @@
-"""MATLAB's .mat files. Strings, cells and objects beside the numeric arrays are passed over."""
+"""MATLAB's .mat files: the numeric arrays at any depth of structs and cells. Objects are passed over."""
 
 import io
-from contextlib import suppress
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mespmodels.formulations.core.arrays import Matrix
-from mespmodels.io import source
-from mespmodels.io.formats import hdf5
-from mespmodels.io.formats.stored import Stored, dense, reading, require
+from mespmodels.io import extras, source
+from mespmodels.io.dataset import Options
+from mespmodels.io.formats import containers, hdf5, typed
+from mespmodels.io.formats.containers import Piece
+from mespmodels.io.formats.stored import Stored, dense, reading
+from mespmodels.io.table import Column
 
 if TYPE_CHECKING:
     import h5py
@@ -18,14 +26,25 @@ if TYPE_CHECKING:
 _NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
 
 
-def classic(content: bytes) -> dict[str, Stored]:
+@dataclass(frozen=True)
+class _Records:
+    """A struct is one record, and an array of structs several."""
+
+    rows: list[dict[str, "_Value"]]
+
+
+_Value = Stored | str | list["_Value"] | _Records | None  # an array, a text, a cell array, structs, or anything else
+
+
+def classic(content: bytes, options: Options) -> dict[str, Stored]:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import varmats_from_mat
 
-    def load(part: io.BytesIO, name: str) -> Matrix:
-        return dense(loadmat(part, variable_names=[name])[name])
+    def load(part: io.BytesIO, name: str) -> NDArray[np.generic]:
+        found: NDArray[np.generic] = loadmat(part, variable_names=[name])[name]
+        return found
 
-    found = {}
+    found: dict[str, _Value] = {}
     with reading("it as .mat"):
         whole = io.BytesIO(content)
         for part in [part for _, part in varmats_from_mat(whole)] if content.startswith(b"MATLAB") else [whole]:
@@ -33,30 +52,74 @@ def classic(content: bytes) -> dict[str, Stored]:
             with suppress(TypeError):
                 for name, shape, kind in whosmat(part):
                     if kind.startswith(_NUMBERS) and not name.startswith("__"):
-                        found[name] = Stored(shape, partial(load, part, name))
-    return found
+                        found[name] = Stored(shape, partial(lambda *where: dense(load(*where)), part, name))
+                    elif kind in ("struct", "cell", "char") and _is_wanted(name, options):
+                        source.require_cells(math.prod(shape), "entries")
+                        found[name] = _from_scipy(load(part, name))
+        return dict(_members("", found, options))
 
 
-def version_73(content: bytes) -> dict[str, Stored]:
+def _is_wanted(name: str, options: Options) -> bool:
+    """SciPy reads a struct whole, so leave those that cannot hold the variable that is asked for."""
+    wanted = options.variable or options.sheet
+    return wanted is None or wanted.startswith((name, containers.WHOLE))
+
+
+def _from_scipy(value: NDArray[np.generic]) -> _Value:
+    from scipy.sparse import issparse
+
+    if issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
+        return Stored(value.shape, partial(dense, value)) if 0 not in value.shape else None
+    if type(value) is not np.ndarray:  # a function or an object
+        return None
+    items = value.ravel(order="F")
+    if value.dtype.names:
+        return _Records([{name: _from_scipy(item[name]) for name in value.dtype.names} for item in items])
+    if value.dtype.kind == "U":
+        return str(items[0]) if len(items) == 1 else list(map(str, items))
+    return list(map(_from_scipy, items))
+
+
+def version_73(file: Path | io.BytesIO, options: Options, opened: ExitStack) -> dict[str, Stored]:
     """HDF5, with every array transposed."""
-    require("a MATLAB 7.3 file", "h5py")
-    found = {}
+    extras.require("Reading a MATLAB 7.3 file", "h5py")
+    import h5py
+
     with reading("it as MATLAB 7.3"):
-        for path, item in hdf5.members(content).items():
-            kind = item.attrs.get("MATLAB_class", b"")
-            kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-            if path.startswith("#") or not kind.startswith(_NUMBERS) or item.attrs.get("MATLAB_empty"):
-                continue
-            if "MATLAB_sparse" in item.attrs:
-                shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-                found[path.replace("/", ".")] = Stored(shape, partial(_sparse, item, shape))
-            else:
-                found[path.replace("/", ".")] = Stored(item.shape[::-1], partial(_full, item))
-    return found
+        stream = opened.enter_context(file.open("rb")) if isinstance(file, Path) else file
+        root = opened.enter_context(h5py.File(stream, "r"))
+        top = {name: item for name, item in hdf5.members(root).items() if "/" not in name and name[0] != "#"}
+        return dict(_members("", {name: _from_hdf5(item) for name, item in top.items()}, options))
 
 
-def _full(dataset: "h5py.Dataset") -> Matrix:
-    return dense(dataset[()]).T
+def _from_hdf5(item: "h5py.Group | h5py.Dataset") -> _Value:
+    import h5py
+
+    kind = item.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if item.attrs.get("MATLAB_empty"):
+        return None
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        return Stored(shape, partial(_sparse, item, shape))
+    if isinstance(item, h5py.Group):
+        fields = {name: _from_hdf5(member) for name, member in item.items()}
+        # An array of structs keeps a list for each field, which unlike a cell array has no class.
+        lists = [
+            each for name, each in fields.items() if isinstance(each, list) and "MATLAB_class" not in item[name].attrs
+        ]
+        if lists and len(lists) == len(fields):
+            return _Records([dict(zip(fields, row, strict=True)) for row in zip(*lists, strict=True)])
+        return _Records([fields])
+    if kind.startswith(_NUMBERS):
+        return Stored(item.shape[::-1], lambda: dense(item[()]).T)
+    source.require_cells(item.size, "entries")
+    if kind == "char":
+        rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(item[()].T)]
+        return rows[0] if len(rows) == 1 else list(rows)
+    if h5py.check_ref_dtype(item.dtype):
+        return [_from_hdf5(item.file[reference]) for reference in item[()].ravel()]
+    return None
 
 
 def _sparse(group: "h5py.Group", shape: tuple[int, int]) -> Matrix:
@@ -64,7 +127,51 @@ def _sparse(group: "h5py.Group", shape: tuple[int, int]) -> Matrix:
 
     if "data" not in group:
         return np.zeros(shape)
-    source.require_within(max(group["data"].size, group["ir"].size), source.MOST_CELLS, "entries")
+    source.require_cells(max(group["data"].size, group["ir"].size), "entries")
     matrix = csc_array((dense(group["data"][()]), group["ir"][()], group["jc"][()]), shape=shape)
     matrix.check_format()
     return dense(matrix)
+
+
+def _found(path: str, value: _Value, options: Options) -> Iterator[tuple[str, Stored]]:
+    """Under the names that MATLAB would use: run.C, runs{2} and sites(3).depths."""
+    if isinstance(value, Stored):
+        yield path, value
+    elif isinstance(value, list):
+        for k, item in enumerate(value, 1):
+            yield from _found(f"{path}{{{k}}}", item, options)
+    elif isinstance(value, _Records) and len(value.rows) == 1:
+        yield from _members(path, value.rows[0], options)
+    elif isinstance(value, _Records) and value.rows:
+        fields = {name: [row[name] for row in value.rows] for name in value.rows[0]}
+        yield from containers.tables(path, _pieces(dict(fields), options)).items()
+        for k, row in enumerate(value.rows, 1):
+            yield from _members(f"{path}({k})", row, options)
+
+
+def _members(path: str, members: dict[str, _Value], options: Options) -> Iterator[tuple[str, Stored]]:
+    loose = [] if path else [value for value in members.values() if isinstance(value, Stored)]
+    yield from containers.tables(path, _pieces(members, options), loose).items()
+    for name, value in members.items():
+        yield from _found(f"{path}.{name}" if path else name, value, options)
+
+
+def _pieces(members: dict[str, _Value], options: Options) -> list[Piece]:
+    def is_scalar(item: _Value) -> bool:
+        return isinstance(item, Stored) and math.prod(item.shape) == 1
+
+    def column(items: list[_Value]) -> Column:
+        values: list[object] = []
+        for item in items:
+            values += np.ravel(np.asarray(item.load())).tolist() if isinstance(item, Stored) else [item]
+        return typed.column(None, values, options)
+
+    pieces = []
+    for name, value in members.items():
+        if isinstance(value, Stored) and math.prod(value.shape) == max(value.shape, default=0):
+            pieces.append(Piece(name, max(value.shape), True, partial(column, [value])))
+        elif isinstance(value, list) and all(
+            item is None or isinstance(item, str) or is_scalar(item) for item in value
+        ):
+            pieces.append(Piece(name, len(value), any(map(is_scalar, value)), partial(column, value)))
+    return pieces

@@ -1,168 +1,148 @@
-"""Arrays with named axes, by xarray: readings at stations or on a grid, labelled matrices, and tables."""
+"""NetCDF, opened by xarray: which variables it offers, and the part of each that --select leaves."""
 
 import io
-import math
 from collections.abc import Hashable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import product
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
 
-import numpy as np
-
-from mespmodels.formulations.core.arrays import Matrix
-from mespmodels.formulations.core.errors import InputError
-from mespmodels.io import cells, source
-from mespmodels.io.dataset import Options
-from mespmodels.io.formats import typed
-from mespmodels.io.formats.stored import Content, Field, Stored, dense, reading, require
-from mespmodels.text import listed
+from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.io import extras
+from mespmodels.io.dataset import Options, Remarks
+from mespmodels.io.formats import axes, cf, dimensions, typed
+from mespmodels.io.formats.stored import Content, Stored, position, reading, selections
+from mespmodels.io.table import Declared
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# Times only order the readings, so no calendar is needed.
-UNDECODED = {"decode_times": False, "decode_timedelta": False, "decode_coords": "all"}
-_DEFAULT_FILL = 9.9692099683868690e36
-_AXES = {
-    "time": "time t times date dates day days month year valid_time time_counter obs sample samples member".split(),
-    "lat": "lat latitude lats nav_lat xlat degrees_north degree_north degrees_n degree_n".split(),
-    "lon": "lon longitude lons long nav_lon xlong degrees_east degree_east degrees_e degree_e".split(),
-    "x": "x easting projection_x_coordinate".split(),
-    "y": "y northing projection_y_coordinate".split(),
-    "station": "station stations site sites location locations gauge sensor feature_id".split(),
+# Nothing is read on opening. `cf` unpacks, since xarray applies neither valid ranges nor default fills.
+_AS_STORED = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False, "decode_coords": "all"}
+_DECLARED: dict[axes.Kind | None, Declared] = {
+    "time": "time",
+    "lat": "latitude",
+    "lon": "longitude",
+    "x": "x",
+    "y": "y",
 }
+_PLACING = ("time", "projection_x_coordinate", "projection_y_coordinate")
+_STRUCTURAL = {"cf_role", "sample_dimension", "instance_dimension"}
 
 
-def classic(content: bytes, options: Options) -> dict[str, Stored]:
-    require("a NetCDF file", "xarray")
+def is_classic(content: bytes) -> bool:
+    return content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
+
+
+def classic(
+    file: Path | io.BytesIO, version: int, options: Options, remarks: Remarks, opened: ExitStack
+) -> dict[str, Stored]:
+    extras.require("Reading a NetCDF file", "xarray", *["netCDF4"] * (version == 5))
     import xarray
 
     with reading("it as NetCDF"):
-        return variables(xarray.open_dataset(io.BytesIO(content), engine="scipy", **UNDECODED), options)
+        if version == 5:
+            import netCDF4
+
+            memory = None if isinstance(file, Path) else file.getvalue()
+            store = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(file if memory is None else "", memory=memory))
+            data = xarray.open_dataset(store, **_AS_STORED)
+        else:
+            data = xarray.open_dataset(file, engine="scipy", **_AS_STORED)
+        opened.callback(_close, data)
+        return variables(data, options, remarks)
 
 
-def variables(data: "xr.Dataset", options: Options) -> dict[str, Stored]:
-    """Each array of several axes, or else the columns along each axis as one table."""
-    described = [
-        name
-        for name, array in data.data_vars.items()
-        if _axis(array) in ("lat", "lon") or (array.dtype.kind not in "biuf" and array.ndim == 1)
-    ]
-    data = data.set_coords(described)
-    found = {
-        str(name): Stored(array.shape, partial(_content, array, options))
-        for name, array in data.data_vars.items()
-        if array.dtype.kind in "biuf" and array.ndim > 1 and not str(name).endswith(("_bnds", "_bounds"))
-    }
+def _close(data: "xr.Dataset") -> None:
+    with reading("it as NetCDF"):  # SciPy warns if a traceback still holds a variable
+        data.close()
+
+
+def in_group(stream: IO[bytes], group: str, opened: ExitStack) -> "xr.Dataset":
+    """A group of NetCDF-4, with the coordinates that it takes from the groups above it."""
+    import xarray
+
+    stream.seek(0)
+    data = xarray.open_dataset(stream, engine="h5netcdf", group=group or None, phony_dims="sort", **_AS_STORED)
+    opened.callback(_close, data)
+    if group:
+        above = _with_coordinates(in_group(stream, group.rpartition("/")[0], opened))
+        shared = {name: c.variable for name, c in above.coords.items() if c.sizes.items() <= data.sizes.items()}
+        return data.assign_coords({name: each for name, each in shared.items() if name not in data.variables})
+    return data
+
+
+def _with_coordinates(data: "xr.Dataset") -> "xr.Dataset":
+    """Files do not always list every variable that describes the readings as a coordinate."""
+    return data.set_coords(
+        [
+            name
+            for name, array in data.data_vars.items()
+            if axes.kind_of(name, array.attrs) in ("lat", "lon")
+            or array.attrs.get("standard_name") in _PLACING
+            or (str(name).lower() == "time" and array.ndim)
+            or (axes.declared(array.attrs) in ("time", "x", "y") and array.ndim == 1)
+            or array.attrs.keys() & _STRUCTURAL
+            or (array.dtype.kind not in "biuf" and array.ndim == 1)
+        ]
+    )
+
+
+def variables(data: "xr.Dataset", options: Options, remarks: Remarks) -> dict[str, Stored]:
+    """Each array of several axes, and where there is none, the columns along each axis as one table."""
+    data, found = _with_coordinates(data), {}
+    flags = {name for a in data.data_vars.values() for name in str(a.attrs.get("ancillary_variables", "")).split()}
+    for name, array in data.data_vars.items():
+        ragged = dimensions.ragged(data, array) is not None
+        if array.dtype.kind in "biuf" and (array.ndim > 1 or ragged) and not str(name).endswith(("_bnds", "_bounds")):
+            selected = {dim for axis in selections(options) if axis in array.coords for dim in array[axis].dims}
+            sizes = zip(array.dims, array.shape, strict=True)
+            shape = tuple(size for dim, size in sizes if dim not in selected and dim not in selections(options))
+            thin = not ragged and sum(size > 1 for size in array.shape) < 2
+            found[str(name)] = Stored(
+                shape or (1,),
+                partial(_content, data, array, options, remarks),
+                auxiliary=name in flags or thin or "flag_meanings" in array.attrs,
+                has_axes=True,
+            )
     for axis in [] if found else data.sizes:
         names = [name for name, array in data.variables.items() if array.dims == (axis,) and name != axis]
         if names:
-            found[str(axis)] = Stored((data.sizes[axis], len(names)), partial(_table, data[names], options))
+            placed = {axes.kind_of(name, data[name].attrs) for name in names} & set(axes.HORIZONTAL)
+            load = partial(_table, data, axis, names, options)
+            found[str(axis)] = Stored((data.sizes[axis], len(names)), load, len(placed) > 1)
     return found
 
 
-def _table(data: "xr.Dataset", options: Options) -> Content:
-    [axis] = data.sizes
-    frame = data.drop_vars([name for name in data.coords if not data[name].ndim]).to_dataframe()
-    table = typed.from_frame(frame if axis in data.coords else frame.reset_index(drop=True), options)
-    if axis in data.coords and _axis(data[axis]) == "time":
-        return replace(table, columns=[replace(table.columns[0], declared="time"), *table.columns[1:]])
-    return table
+def _content(data: "xr.Dataset", array: "xr.DataArray", options: Options, remarks: Remarks) -> Content:
+    for axis, wanted in selections(options).items():
+        if axis not in array.dims and (axis not in array.coords or array[axis].ndim > 1):
+            raise unknown("axis", axis, array.dims)
+        ticks = cf.spelled(array[axis])
+        if wanted not in ticks:
+            ticks = cf.dates_of(array[axis]) or ticks
+        k = position(axis, ticks, wanted)
+        array = array.isel(dict.fromkeys(array[axis].dims, k))
+        remarks.notes.append(f"at {axis}={ticks[k]}")
+    return dimensions.arranged(data, array, options, remarks)
 
 
-def _axis(array: "xr.DataArray") -> str | None:
-    """What a coordinate is, by the CF conventions or else by its name."""
-    units = str(array.attrs.get("units", "")).lower()
-    if " since " in units or array.attrs.get("axis") == "T":
-        return "time"
-    for clue in (units, array.attrs.get("standard_name"), array.name):
-        for axis, names in _AXES.items():
-            if str(clue).lower() in names and (clue is not units or axis in ("lat", "lon")):
-                return axis
-    return None
-
-
-def _content(array: "xr.DataArray", options: Options) -> Content:
+def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: Options) -> Content:
     import pandas as pd
 
-    source.require_within(sum(c.size for c in array.coords.values()), source.MOST_CELLS, "coordinates")
-    if len(set(array.dims)) < array.ndim:  # one axis twice, as a covariance has
-        names = _names(array, array.dims[0])
-        return typed.from_frame(pd.DataFrame(_values(array), names, names), options, headed=names is not None)
-    array = array.squeeze(drop=True)
-    axes = {dim: _axis(array[dim]) for dim in array.dims}
-    positions = _positions(array)
-    placed = {dim for position in positions for dim in position.dims}
-    times = [dim for dim, axis in axes.items() if axis == "time"]
-    others = [dim for dim, axis in axes.items() if dim not in placed and axis != "station"]
-    if not times and array.ndim <= 2 and len(placed) < 2 and (len(others) != 1 or len(set(array.shape)) == 1):
-        if array.ndim < 2:
-            return _values(array)
-        rows, columns = (_names(array, dim) for dim in array.dims)
-        return typed.from_frame(pd.DataFrame(_values(array), rows, columns), options, headed=columns is not None)
-    if not times and len(others) > 1:
-        raise InputError(f"None of its axes ({listed(array.dims)}) is known to be time. Rename that one to time.")
-    times = times or others
-    space = [dim for dim in array.dims if dim not in times]
-    if not space:
-        return _values(array)
-    array = array.transpose(*times, *space)
-    values = _values(array).reshape(-1, math.prod(array.sizes[dim] for dim in space))
-    values = typed.without_marks(values, options)
-    present = ~np.isnan(np.fmax.reduce(values))
-    frame = array.isel(dict.fromkeys(times, 0), drop=True)
-    points = [_decimals(position.broadcast_like(frame).transpose(*space).to_numpy().ravel()) for position in positions]
-    geographic = bool(positions) and _axis(positions[0]) == "lat"
-    if len(space) == 1:
-        return Field(values, _names(array, space[0]), np.column_stack(points) if points else None, geographic, False)
-    ticks = [
-        [
-            f"{axes[dim] if axes[dim] in ('lat', 'lon') else dim}={name}"
-            for name in _names(array, dim) or range(array.sizes[dim])
-        ]
-        for dim in space
-    ]
-    labels = [" ".join(cell) for cell, there in zip(product(*ticks), present, strict=True) if there]
-    return Field(values[:, present], labels, np.column_stack(points)[present] if points else None, geographic, True)
-
-
-def _values(array: "xr.DataArray") -> Matrix:
-    """With NaN where nothing was written, and outside the range that the file calls valid."""
-    values = dense(array.to_numpy())
-    low, high = array.attrs.get("valid_range", (-np.inf, np.inf))
-    low, high = array.attrs.get("valid_min", low), array.attrs.get("valid_max", high)
-    unwritten = np.isclose(values, _DEFAULT_FILL, rtol=1e-6)
-    if array.encoding.keys() & {"scale_factor", "add_offset"} or isinstance(low, str) or isinstance(high, str):
-        return np.where(unwritten, np.nan, values)  # files disagree on whether the range is of packed values
-    return np.where(unwritten | (values < low) | (values > high), np.nan, values)
-
-
-def _positions(array: "xr.DataArray") -> list["xr.DataArray"]:
-    """Latitude and longitude, or x and y, if the array has them and they stay put."""
-    fixed = [c for c in array.coords.values() if c.ndim and all(_axis(array[dim]) != "time" for dim in c.dims)]
-    found = {_axis(coordinate): coordinate.reset_coords(drop=True) for coordinate in reversed(fixed)}
-    return next(([found[a], found[b]] for a, b in (("lat", "lon"), ("x", "y")) if a in found and b in found), [])
-
-
-def _decimals(values: Matrix) -> Matrix:
-    """Single precision as the decimals that were meant: 0.1, and not 0.10000000149."""
-    return values.astype(str).astype(float) if values.dtype == np.float32 else values.astype(float)
-
-
-def _names(array: "xr.DataArray", dim: Hashable) -> list[str] | None:
-    """The identifiers along an axis: those that CF marks as such, its own values, or any distinct text."""
-    along = [c for c in array.coords.values() if c.dims == (dim,)]
-    marked = [c for c in along if "cf_role" in c.attrs]
-    own = [c for c in along if c.name == dim]
-    texts = [c for c in along if c.dtype.kind in "OSU"]
-    counting = all(c.dtype.kind in "iu" and c[0] in (0, 1) and (np.diff(c) == 1).all() for c in own)
-    for coordinate in [*marked, *(texts if counting else []), *own, *texts]:
-        values = coordinate.to_numpy()
-        names = [
-            cells.spelled(value.decode(errors="backslashreplace") if isinstance(value, bytes) else value)
-            for value in (_decimals(values) if values.dtype.kind == "f" else values).tolist()
-        ]
-        if len(set(names)) == len(names):
-            return names
-    return None
+    kind = axes.kind_of(axis, data[axis].attrs)
+    if kind in ("level", "member") and options.kind in (None, "observations") and not options.transpose:
+        raise InputError(f"Its only axis, {axis}, holds {kind}s, and neither times nor places. Give readings in time.")
+    columns = {
+        name: cf.spelled(array) if array.dtype.kind not in "biuf" or "cf_role" in array.attrs else cf.values_of(array)
+        for name, array in ((name, data[name]) for name in names)
+    }
+    frame = pd.DataFrame(columns, pd.Index(cf.spelled(data[axis]), name=axis) if axis in data.coords else None)
+    table = typed.from_frame(frame, options)
+    kinds = {str(name): axes.declared(data[name].attrs) for name in names} | {str(axis): kind}
+    marked = [replace(c, declared=_DECLARED.get(kinds.get(c.name or ""), c.declared)) for c in table.columns]
+    planar = [data[name] for name in names if kinds[str(name)] == "x"]
+    in_degrees = "lat" in kinds.values()
+    crs = dimensions.system(data, [data[name] for name in names], planar[0]) if planar and not in_degrees else None
+    return replace(table, columns=marked, crs=crs)

@@ -8,8 +8,12 @@ from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from mespmodels.io import source
 
+CELL_BYTES = 100  # of a cell held as a Python object, and then as a number
 _TRUE = ("1", "true")
 _MOST_HIDDEN = 2**20  # the rows of a sheet
+_FILLED_CELL = re.compile(
+    rb"""<(?:\w+:)?c(?=[\s>])(?=[^>]*+(?<!/)>\s*<[^/])(?:[^>]*?\sr=["'](?P<column>[A-Z]+)(?P<row>\d+))?"""
+)
 
 
 @dataclass
@@ -36,15 +40,32 @@ def _attributes(element: Element) -> dict[str, str]:
     return {name.rpartition("}")[2]: value for name, value in element.items()}
 
 
-def in_xlsx(content: bytes, sheet: str) -> Unseen:
-    from openpyxl.utils.cell import coordinate_to_tuple
-
-    archive, unseen = zipfile.ZipFile(io.BytesIO(content)), Unseen()
+def _book_and_page(content: bytes, sheet: str) -> tuple[Element, bytes]:
+    archive = zipfile.ZipFile(io.BytesIO(content))
     book = fromstring(archive.read("xl/workbook.xml"))
     link = next(_attributes(entry)["id"] for entry in book.iterfind(".//{*}sheet") if entry.get("name") == sheet)
     links = fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
-    page = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    return book, archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+
+
+def extent(content: bytes, sheet: str) -> tuple[int, int] | tuple[None, None]:
+    """The last row and column with a value or a formula, from 1; None if the cells do not give their addresses."""
+    from openpyxl.utils.cell import column_index_from_string
+
+    height, letters = 1, {b"A"}
+    for cell in _FILLED_CELL.finditer(_book_and_page(content, sheet)[1]):
+        if cell["row"] is None:
+            return None, None
+        height = max(height, int(cell["row"]))
+        letters.add(cell["column"])
+    return height, max(column_index_from_string(each.decode()) for each in letters)
+
+
+def in_xlsx(content: bytes, sheet: str) -> Unseen:
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    (book, page), unseen = _book_and_page(content, sheet), Unseen()
     if not re.search(rb"hidden=.[1t]|<(\w+:)?f[ >]", page):
         return unseen
     row, zeros, calculated = -1, [], False
@@ -94,7 +115,7 @@ def in_ods(content: bytes) -> dict[str, Unseen]:
             if reach:
                 width = max(width, reach)
                 source.require_within(row + repeats, source.MOST_ROWS, "rows")
-                source.require_within((row + repeats) * width, source.MOST_CELLS, "cells")
+                source.require_cells((row + repeats) * width, bytes_each=CELL_BYTES)
                 unseen.hidden_rows += range(row, min(row + repeats, _MOST_HIDDEN)) if hidden else []
             row += repeats
         element.clear()

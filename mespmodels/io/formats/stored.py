@@ -5,16 +5,25 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mespmodels.formulations.core.arrays import Matrix
+from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.io import source
+from mespmodels.io import cells, source
+from mespmodels.io.dataset import Options
 from mespmodels.io.table import Table
 from mespmodels.text import listed
+
+
+class Log(NamedTuple):
+    """Readings one by one, where each station keeps its own times."""
+
+    readings: Vector
+    times: Vector
+    stations: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +32,15 @@ class Field:
 
     values: Matrix
     labels: list[str] | None
-    coordinates: Matrix | None
-    geographic: bool
+    xy: Matrix | None
+    crs: str | None
+    in_degrees: bool
     gridded: bool
+    log: Log | None = None  # in place of the rows
+
+    @property
+    def n(self) -> int:
+        return int(self.values.shape[1])
 
 
 Content = Table | Field | Matrix
@@ -37,9 +52,13 @@ class Stored:
 
     shape: tuple[int, ...]
     loader: Callable[[], Content]
+    placed: bool = False  # whether it is a table with coordinates
+    auxiliary: bool = False  # whether it only describes another, as flags of quality do
+    has_axes: bool = False  # whether --select applies, which may leave it one axis
 
     def load(self) -> Content:
-        source.require_within(math.prod(self.shape), source.MOST_CELLS, "entries")
+        source.require_within(max(self.shape, default=0), source.MOST_ROWS, "rows or columns")
+        source.require_cells(math.prod(self.shape), "entries")
         with reading("its data"):
             return self.loader()
 
@@ -57,31 +76,70 @@ def reading(what: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (InputError, MemoryError):
+    except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"Cannot read {what}: it is beyond the limit of the free memory. Read a part of it.") from None
+    except (NotImplementedError, RecursionError) as error:
+        raise InputError(
+            f"Cannot read {what}: it holds something that is not supported ({error}). Save the data alone in a file."
+        ) from None
     except Exception as error:  # each library has its own ways to say that a file is damaged
         raise InputError(
             f"Cannot read {what}: {str(error) or type(error).__name__}. The file may be damaged; save it again."
         ) from None
 
 
-def require(what: str, *modules: str) -> None:
-    if missing := [module for module in modules if find_spec(module) is None]:
-        raise InputError(
-            f"It is {what}, and reading that needs {' and '.join(missing)}. Run: pip install 'mespmodels[formats]'"
-        )
-
-
-def choose(stored: dict[str, Stored], variable: str | None) -> str:
-    """The named one, or the only one that is a matrix, a table or a grid."""
-    if variable is not None:
-        if variable.lstrip("/") not in stored:
-            raise unknown("variable", variable, stored)
-        return variable.lstrip("/")
-    candidates = [name for name, item in stored.items() if sum(size > 1 for size in item.shape) > 1] or list(stored)
+def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") -> str:
+    """The one that is named, or else the only candidate: a matrix, a table or a grid, with coordinates for sites."""
+    if (name := options.layer or options.variable or options.sheet) is not None:
+        if name.lstrip("/") not in stored:
+            raise unknown(flag, name, stored)
+        return name.lstrip("/")
+    wide = [name for name, item in stored.items() if item.has_axes or sum(size > 1 for size in item.shape) > 1]
+    placed = [name for name, item in stored.items() if item.placed and options.kind == "sites"]
+    candidates = placed or [name for name in wide if not stored[name].auxiliary] or wide or list(stored)
     if not candidates:
         raise InputError("It holds no numeric array or table. Save the matrix as a variable of its own.")
     if len(candidates) > 1:
         shown = listed((f"{name} ({' x '.join(map(str, stored[name].shape))})" for name in candidates), 20)
-        raise InputError(f"It holds several candidates: {shown}. Choose one with --variable.")
+        quoted = candidates[-1] if candidates[-1].isidentifier() else f"'{candidates[-1]}'"
+        raise InputError(f"It holds several candidates: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
     return candidates[0]
+
+
+def selections(options: Options) -> dict[str, str]:
+    """What --select asks for, by axis."""
+    pairs = [[part.strip() for part in str(given).split("=", 1)] for given in options.select]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs) or len({pair[0] for pair in pairs}) < len(pairs):
+        raise InputError(
+            f"--select takes one NAME=VALUE for each axis, such as level=500, not {listed(options.select)}."
+        )
+    return {pair[0]: pair[1] for pair in pairs}
+
+
+def position(axis: str, ticks: list[str], wanted: str) -> int:
+    """Where on an axis a value stands. A number may be spelled otherwise, and a date may lack its end."""
+    number = cells.number(wanted, ".")
+    found = [k for k, tick in enumerate(ticks) if tick == wanted] or [
+        k
+        for k, tick in enumerate(ticks)
+        if (cells.is_date(wanted) and tick.startswith(wanted.replace("T", " ")))
+        or (
+            number is not None
+            and (own := cells.number(tick, ".")) is not None
+            and math.isclose(own, number, rel_tol=1e-6)
+        )
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"--select {axis}={wanted} fits {len(found)} of that axis's values: {listed(ticks)}. Give one."
+        )
+    return found[0]
+
+
+def surplus_axis(axis: str, what: str, ticks: list[str], other_remedy: str = "") -> InputError:
+    return InputError(
+        f"Its axis {axis} {what}. Choose one of its {len(ticks):,} values ({listed(ticks, 6)}), "
+        f"as in --select {axis}={ticks[0].replace(' ', 'T') if cells.is_date(ticks[0]) else ticks[0]}{other_remedy}."
+    )

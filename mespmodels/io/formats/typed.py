@@ -65,20 +65,24 @@ def _refuse_mixed_marks(numerals: list[str]) -> None:
 
 
 def from_frame(frame: "pd.DataFrame", options: Options, *, headed: bool = True) -> Table:
-    """An index that does more than count the rows becomes the first column."""
-    source.require_within(len(frame), source.MOST_ROWS, "rows")
     if not frame.size:
         raise InputError("Its table is empty. Check that it is the right file.")
+    return Table(columns_of(frame, options, headed=headed), np.arange(len(frame)) + 1, "Row")
+
+
+def columns_of(frame: "pd.DataFrame", options: Options, *, headed: bool = True) -> list[Column]:
+    """An index that does more than count the rows becomes the first column."""
+    source.require_within(len(frame), source.MOST_ROWS, "rows")
     columns = []
-    for level in range(frame.index.nlevels):
-        key = _series(frame.index.names[level], frame.index.get_level_values(level).to_series(), options)
+    for level in range(frame.index.nlevels if len(frame) else 0):
+        key = of_series(frame.index.names[level], frame.index.get_level_values(level).to_series(), options)
         if key.name or not np.array_equal(key.numbers, np.arange(len(frame)) + (key.numbers[0] == 1)):
             columns.append(replace(key, declared=key.declared if key.declared == "time" else "label"))
-    columns += [_series(name if headed else None, series, options) for name, series in frame.items()]
-    return Table([replace(c, place=j) for j, c in enumerate(columns)], np.arange(len(frame)) + 1, "Row")
+    columns += [of_series(name if headed else None, series, options) for name, series in frame.items()]
+    return [replace(column, place=j) for j, column in enumerate(columns)]
 
 
-def _series(heading: object, series: "pd.Series", options: Options) -> Column:
+def of_series(heading: object, series: "pd.Series", options: Options) -> Column:
     name = cells.spelled(heading) or None
     if series.dtype.kind in "iuf":
         numbers = without_marks(series.to_numpy(dtype=float, na_value=np.nan), options)

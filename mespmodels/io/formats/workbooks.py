@@ -9,12 +9,12 @@ from itertools import islice
 import numpy as np
 
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.io import cells, source
+from mespmodels.io import cells, extras, source
 from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.formats import footer, layout, sheet_xml, typed
 from mespmodels.io.formats.heading import is_heading
 from mespmodels.io.formats.sheet_xml import Unseen, address
-from mespmodels.io.formats.stored import reading, require
+from mespmodels.io.formats.stored import reading
 from mespmodels.io.table import Table
 from mespmodels.text import counted, listed
 
@@ -43,8 +43,11 @@ class Xlsx(Book):
         self.visible = {page.title: page.sheet_state == "visible" for page in pages}
 
     def rows(self, sheet: str) -> Iterator[list[object]]:
-        self._pages[sheet].reset_dimensions()  # some programs state them wrongly
-        for row in self._pages[sheet].iter_rows():
+        # The stated dimensions may be wrong, and count cells that have only a format.
+        self._pages[sheet].reset_dimensions()
+        height, width = sheet_xml.extent(self._content, sheet)
+        source.require_cells((height or 0) * (width or 0), bytes_each=sheet_xml.CELL_BYTES)
+        for row in self._pages[sheet].iter_rows(max_row=height, max_col=width):
             # A code may be stored as a number, and owe its leading zeros to a format such as 00000.
             yield [
                 str(cell.value).zfill(len(cell.number_format))
@@ -61,7 +64,7 @@ class Xls(Book):
     suffix = ".xls"
 
     def __init__(self, content: bytes) -> None:
-        require(f"a workbook ({self.suffix})", "python_calamine")
+        extras.require(f"Reading a workbook ({self.suffix})", "python_calamine")
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
         with reading(f"it as {self.suffix}"):
@@ -92,7 +95,8 @@ def read(book: Book, options: Options, remarks: Remarks) -> Table:
         for row in book.rows(sheet):
             grid.append(row)
             width = max(width, len(row))
-            source.require_within(width * len(grid), source.MOST_CELLS, "cells")
+            if len(grid).bit_count() == 1:  # whenever the rows have doubled
+                source.require_cells(width * len(grid), bytes_each=sheet_xml.CELL_BYTES)
         unseen = book.unseen(sheet)
     if len(book.visible) > 1:
         remarks.notes.append(f"sheet {sheet!r}")

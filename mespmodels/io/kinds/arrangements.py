@@ -122,9 +122,10 @@ def transposed(table: Table, options: Options, remarks: Remarks) -> Readings:
     # --columns takes stations. --drop and --keep take stations, and the file's own columns too.
     stations = set(key.text) if key else set()
     unclear = {str(column.place) for column, role in assigned.items() if role.kind == "unknown" and not column.name}
+    given = {"drop": options.drop, "keep": options.keep}
     own = {
         flag: [name for name in map(str, names) if name not in stations and (table.headed(name) or name in unclear)]
-        for flag, names in (("drop", options.drop), ("keep", options.keep))
+        for flag, names in given.items()
     }
     # A table that was itself transposed may have a row of dates or other text.
     numeric = [column for column in table.columns if column is not key and not column.is_text]
@@ -137,7 +138,7 @@ def transposed(table: Table, options: Options, remarks: Remarks) -> Readings:
     values = replace(table, columns=[], lines=table.lines[kept]).numbers([column.rows(kept) for column in times])
     rows = np.flatnonzero(kept)
     pivoted = [of_numbers(key.text[i] if key else None, row, int(i)) for i, row in zip(rows, values, strict=True)]
-    rest = {flag: [name for name in map(str, getattr(options, flag)) if name not in own[flag]] for flag in own}
+    rest = {flag: [name for name in map(str, names) if name not in own[flag]] for flag, names in given.items()}
     return wide(Table(pivoted, np.arange(len(times))), replace(options, drop=rest["drop"], keep=rest["keep"]), remarks)
 
 
@@ -161,7 +162,7 @@ def long(table: Table, options: Options, remarks: Remarks) -> Readings:
         )
     which, when = np.array([place[name] for name in station.text]), repeats.groups(times)
     n, moments = len(place), int(when.max()) + 1
-    source.require_within(n * moments, source.MOST_CELLS, "combinations of station and time")
+    source.require_cells(n * moments, "combinations of station and time")
     slots = when * n + which
 
     def complaint(row: int) -> InputError:

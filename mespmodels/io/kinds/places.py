@@ -1,12 +1,12 @@
 """Where the rows of a table of sites are, and whether that is in degrees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mespmodels.formulations.core.arrays import Matrix
+from mespmodels.formulations.core.arrays import Indices, Matrix
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.io import angles, cells
+from mespmodels.io import angles, cells, systems
 from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.roles import Role, coordinates, headings
 from mespmodels.io.table import Column, Table
@@ -20,43 +20,67 @@ _NOT_PLACES = headings.HEIGHTS | {"area", "value", "population", "mean"}
 @dataclass(frozen=True, eq=False)
 class Places:
     columns: list[Column]
-    points: Matrix  # latitude first, if geographic; NaN where a cell is missing
-    geographic: bool
+    xy: Matrix  # easting or longitude first; NaN where a cell is missing
+    crs: str | None
+    in_degrees: bool
+
+    def titles(self, table: Table) -> str:
+        return ", ".join(map(table.title, self.columns[::-1] if self.in_degrees else self.columns))
+
+    def at(self, rows: Indices, options: Options, remarks: Remarks) -> systems.Positions:
+        """The row -1 stands for no place."""
+        xy = np.where(rows[:, None] >= 0, self.xy[rows], np.nan)
+        return systems.positions(xy, self.crs, self.in_degrees, options, remarks)
 
 
 def locate(table: Table, roles: dict[Column, Role], options: Options, remarks: Remarks) -> Places:
     clues = {column: clue for column, clue in coordinates.clues(table).items() if column in roles}
-    columns = list(map(table.find, options.columns)) or _named(table, clues, options, remarks)
+    given = systems.stated(None, options)
+    preferring = options if given is None else replace(options, geographic=systems.is_geographic(given))
+    columns = list(map(table.find, options.columns)) or _named(table, clues, preferring, remarks)
     named = bool(columns)
     columns = columns or _remaining(table, roles)
     axes: list[coordinates.Axis | None]
     if len(columns) == 1 and (halves := coordinates.split(columns[0])):
+        crs = systems.stated(coordinates.system_of(columns[0]), options)
         columns, axes = halves, ["x", "y"] if (halves[0].name or "").endswith("x") else [None, None]
         known = False
     else:
         axes = [found.axis if (found := clues.get(column)) else None for column in columns]
         known = all(axes[:2])
+        crs = systems.stated(table.crs if known and all(c.declared for c in columns[:2]) else None, options)
     on_globe = bool({"latitude", "longitude"} & set(axes))
-    geographic = on_globe if options.geographic is None else options.geographic
-    if geographic:
-        if len(columns) != 2 or (axes[0] and axes[0] == axes[1]):
-            raise InputError(
-                f"Geographic coordinates are one latitude and one longitude, not {listed(map(table.title, columns))}. "
-                "Name those two with --columns, or give --no-geographic to take these as planar."
-            )
-        if axes[0] in ("longitude", "x") or axes[1] in ("latitude", "y"):
-            columns = columns[::-1]
-        points = np.column_stack(
-            [coordinates.degrees(table, columns[0], "latitude"), coordinates.degrees(table, columns[1], "longitude")]
-        )
+    if crs is None:
+        in_degrees = on_globe if options.geographic is None else options.geographic
+    elif len(columns) < 2 or (on_globe and not systems.is_geographic(crs)):
+        raise InputError(f"--crs does not fit {listed(map(table.title, columns))}. Drop it, or give --columns X,Y.")
     else:
-        points = _planar(table, columns)
-        if options.geographic is None and columns[0].declared != "x":
-            _doubt_degrees(table, columns, points, known, options, remarks)
+        in_degrees = systems.is_geographic(crs) and options.geographic is not False
+    if in_degrees and (len(columns) != 2 or (axes[0] and axes[0] == axes[1])):
+        raise InputError(
+            f"Geographic coordinates are one latitude and one longitude, not {listed(map(table.title, columns))}. "
+            "Name those two with --columns, or give --no-geographic to take these as planar."
+        )
+    if (in_degrees or crs) and _is_north_first(axes, crs):
+        columns = [columns[1], columns[0], *columns[2:]]
+    if in_degrees:
+        north = coordinates.degrees(table, columns[1], "latitude")
+        xy = np.column_stack([coordinates.degrees(table, columns[0], "longitude"), north])
+    else:
+        xy = _planar(table, columns)
+        if options.geographic is None and crs is None:
+            _doubt_degrees(table, columns, xy, known, options, remarks)
     if not named and table.named and not known:
         remarks.notes.append("no heading names a coordinate, so the columns of numbers were taken")
-    _mention_unused(table, roles, columns, geographic, remarks)
-    return Places(columns, points, geographic)
+    _mention_unused(table, roles, columns, in_degrees, remarks)
+    return Places(columns, xy, crs, in_degrees)
+
+
+def _is_north_first(axes: list[coordinates.Axis | None], crs: str | None) -> bool:
+    """By the headings, or else by the system's own order of axes. Without either, latitude is first."""
+    if any(axes[:2]):
+        return axes[0] in ("latitude", "y") or axes[1] in ("longitude", "x")
+    return crs is None or systems.is_north_first(crs)
 
 
 def _named(table: Table, clues: dict[Column, coordinates.Clue], options: Options, remarks: Remarks) -> list[Column]:

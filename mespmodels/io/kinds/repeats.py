@@ -41,4 +41,4 @@ def merged(
     if extra := len(values) - len(first):
         how = f"merged by their {rule}" if differs.any() else "counted once"
         remarks.notes.append(f"{counted(extra, 'repeated reading')} {how}")
-    return getattr(grouped, rule)().to_numpy() if rule and differs.any() else first
+    return grouped.agg(rule).to_numpy() if rule and differs.any() else first

@@ -12,17 +12,20 @@ from mespmodels.io import cells, roles
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.kinds import places, selection
 from mespmodels.io.roles import coordinates, headings, labels
+from mespmodels.io.systems import Positions
 from mespmodels.io.table import Column, Table
 from mespmodels.problems.covariance import Covariance, kernel_source, require_within_limit
 from mespmodels.problems.sites import Kernel, doubt_about_range, is_placed
 from mespmodels.text import counted, listed
 
-NO_KERNEL: list[float] = []  # as the range, asks for the places alone, to which a kernel is yet to be fitted
-
 
 def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
-    if options.range is not NO_KERNEL:
-        kernel_of(options, geographic=False)
+    kernel_of(options, geographic=False)
+    return with_kernel(listed_in(table, options, remarks), options, remarks)
+
+
+def listed_in(table: Table, options: Options, remarks: Remarks) -> Dataset:
+    """The sites, as yet without a covariance."""
     assigned = roles.assign(table, rows_are_stations=True)
     # --drop takes columns, and the labels of sites.
     texts = {cell for column in labels.candidates(table, assigned) for cell in column.text}
@@ -37,17 +40,18 @@ def from_table(table: Table, options: Options, remarks: Remarks) -> Dataset:
             f"The sites go by index, which does not count the blank after {table.where(skipped[0]).lower()}."
         )
     kept = selection.kept(names, len(table.lines), replace(options, columns=(), drop=sites))
-    unplaced = ~is_placed(located.points)
+    unplaced = ~is_placed(located.xy)
     for row in np.intersect1d(np.flatnonzero(unplaced & ~_excused(names, len(unplaced), options)), kept):
-        column = located.columns[int(np.isnan(located.points[row]).argmax())]
+        column = located.columns[int(np.isnan(located.xy[row]).argmax())]
         others = [names[i] if names else i for i in np.flatnonzero(unplaced)]
         raise InputError(
             f"{table.where(row)}, {table.title(column)}: site {names[row] if names else int(row)!r} has no "
             f"coordinates. Fill them in, or leave out with --exclude each site that has none: {listed(others)}."
         )
-    where = ", ".join(map(table.title, located.columns))
-    dataset = with_kernel(located.points[kept], located.geographic, where, options, remarks)
-    return replace(dataset, labels=selection.names(names, len(table.lines), kept))
+    dataset = placed_at(located.at(kept, options, remarks), located.titles(table), remarks)
+    others = [c for c in table.columns if c not in located.columns and c is not key and not (c.is_text or c.is_empty)]
+    columns = {table.title(column): column.numbers[kept] for column in others}
+    return replace(dataset, labels=selection.names(names, len(table.lines), kept), columns=columns)
 
 
 def kernel_of(options: Options, *, geographic: bool) -> Kernel:
@@ -62,24 +66,27 @@ def kernel_of(options: Options, *, geographic: bool) -> Kernel:
     )
 
 
-def with_kernel(points: Matrix, geographic: bool, where: str, options: Options, remarks: Remarks) -> Dataset:
-    kernel = None if options.range is NO_KERNEL else kernel_of(options, geographic=geographic)
-    require_within_limit(len(points))
-    placed = is_placed(points)
+def placed_at(positions: Positions, where: str, remarks: Remarks) -> Dataset:
+    require_within_limit(n := len(positions.xy))
+    placed = is_placed(positions.xy)
     if not placed.any():
         raise InputError("No site with coordinates is left. Check --columns and --drop.")
-    _warn_of_placeholders(points[placed], remarks)
-    summary = f"{counted(len(points), 'site')} at {where} ({'degrees; range in km' if geographic else 'planar'})"
+    _warn_of_placeholders(positions.xy[placed], remarks)
+    summary = f"{counted(n, 'site')} at {where} ({positions.units}{'; range in km' * positions.geographic})"
     blank = tuple(np.flatnonzero(~placed).tolist())
-    bare = Dataset("sites", points[:, :0], None, summary, coordinates=points, geographic=geographic, blank=blank)
-    if kernel is None:
-        return bare
-    if not kernel.nugget and len(np.unique(points[placed], axis=0)) < placed.sum():
+    return positions.given_to(Dataset("sites", np.zeros((n, 0)), None, summary, blank=blank), remarks)
+
+
+def with_kernel(sites: Dataset, options: Options, remarks: Remarks) -> Dataset:
+    assert sites.coordinates is not None
+    kernel, points = kernel_of(options, geographic=sites.geographic), sites.coordinates[is_placed(sites.coordinates)]
+    if not kernel.nugget and len(np.unique(points, axis=0)) < len(points):
         remarks.warnings.append(
             "Some sites share their coordinates, so at most one of each can be chosen. --nugget tells them apart."
         )
-    remarks.warnings += filter(None, [doubt_about_range(kernel, points[placed])])
-    return replace(bare, data=Covariance(kernel_source(kernel, points)), summary=f"{summary}; {kernel}", kernel=kernel)
+    remarks.warnings += filter(None, [doubt_about_range(kernel, points)])
+    C = Covariance(kernel_source(kernel, sites.coordinates))
+    return replace(sites, data=C, kernel=kernel, summary=f"{sites.summary}; {kernel}")
 
 
 def _warn_of_placeholders(points: Matrix, remarks: Remarks) -> None:
@@ -121,9 +128,8 @@ def _excused(names: list[str] | None, n: int, options: Options) -> Flags:
 def attach(dataset: Dataset, table: Table, options: Options, remarks: Remarks) -> Dataset:
     """The dataset with the coordinates that a table of sites gives its variables."""
     assigned, n = roles.assign(table, rows_are_stations=True), dataset.n
-    located = places.locate(
-        table, assigned, Options(columns=options.site_columns, geographic=options.geographic), remarks
-    )
+    own = Options(columns=options.site_columns, geographic=options.geographic, crs=options.crs)
+    located = places.locate(table, assigned, own, remarks)
     names = None if dataset.labels is None else list(map(str, dataset.labels))
     if names is None:
         if len(table.lines) != n:
@@ -137,20 +143,19 @@ def attach(dataset: Dataset, table: Table, options: Options, remarks: Remarks) -
         if key is None or (matches[key] < 0).all():
             raise InputError(f"No column holds the variables' labels, such as {names[0]!r}. Add one.")
         rows, how = matches[key], f"by {table.title(key)}"
-        matched = {key.text[row]: located.points[row] for row in rows if row >= 0}
-        for cell, point in zip(key.text, located.points, strict=True):
+        matched = {key.text[row]: located.xy[row] for row in rows if row >= 0}
+        for cell, point in zip(key.text, located.xy, strict=True):
             if not np.array_equal(matched.get(cell, point), point, equal_nan=True):
                 raise InputError(f"It puts {cell!r} in several places. Keep one row for each site.")
-    points = np.where(rows[:, None] >= 0, located.points[rows], np.nan)
-    lacking = ~is_placed(points) & ~_excused(names, n, options) & ~np.isin(np.arange(n), dataset.blank)
+    positions = located.at(rows, options, remarks)
+    lacking = ~is_placed(positions.xy) & ~_excused(names, n, options) & ~np.isin(np.arange(n), dataset.blank)
     if lacking.any():
         raise InputError(
             f"It has no coordinates for {listed(repr(names[i]) if names else i for i in np.flatnonzero(lacking))}. "
             "Add them, or leave those out with --exclude."
         )
-    units = "degrees" if located.geographic else "planar"
-    remarks.notes.insert(0, f"sites at {', '.join(map(table.title, located.columns))} ({units}), matched {how}")
-    return replace(dataset, coordinates=points, geographic=located.geographic, gridded=False)
+    remarks.notes.insert(0, f"sites at {located.titles(table)} ({positions.units}), matched {how}")
+    return replace(positions.given_to(dataset, remarks), gridded=False)
 
 
 def _rows_of(names: list[str], column: Column) -> Indices:

@@ -159,6 +159,16 @@ def degrees(table: Table, column: Column, axis: Axis) -> Vector:
     return values
 
 
+def system_of(points: Column) -> str | None:
+    """The reference system that PostGIS writes before each point."""
+    codes = {found[1] for cell in points.text if (found := re.match(r"SRID=([1-9]\d*);", cell, re.I))}
+    if len(codes) > 1:
+        raise InputError(
+            f"Its points are in several reference systems: {', '.join(sorted(codes))}. Transform them to one."
+        )
+    return f"EPSG:{codes.pop()}" if codes else None
+
+
 def split(column: Column) -> list[Column] | None:
     """The two numbers of a column of points: POINT (x y) as GIS programs write it, or "a, b"."""
     pattern = next((p for p in (_POINT, _PAIR) if column.is_text and p.fullmatch(column.words(1)[0])), None)

@@ -1,0 +1,77 @@
+"""What an axis or a coordinate is: by its attributes under the CF conventions, and only then by its name."""
+
+import re
+from collections.abc import Mapping
+from typing import Literal
+
+Kind = Literal["time", "lat", "lon", "x", "y", "station", "level", "member", "other"]
+HORIZONTAL = ("lat", "lon", "x", "y")
+PAIRS: tuple[tuple[Kind, Kind], ...] = (("lon", "lat"), ("x", "y"))
+COUNTERS = frozenset("i j ni nj nx ny row rows col cols column columns".split())
+LABEL_BYTES = 200  # for each cell of a grid: its label and its coordinates
+
+_STANDARD_NAMES: dict[Kind, str] = {
+    "time": "time|forecast_reference_time",
+    "lat": "latitude",
+    "lon": "longitude",
+    "x": "projection_x_(angular_)?coordinate|grid_longitude|x_grid_index.*",
+    "y": "projection_y_(angular_)?coordinate|grid_latitude|y_grid_index.*",
+    "station": "platform_(id|name)|station_.*|region",
+    "level": "(height|depth|altitude).*|.*_pressure|model_level_number|(atmosphere|ocean)_.*_coordinate.*",
+    "member": "realization",
+    "other": "forecast_period",
+}
+_UNITS: dict[Kind, str] = {
+    "time": r"\w+ +since .*",
+    "lat": "degrees?[_ ]?n(orth)?",
+    "lon": "degrees?[_ ]?e(ast)?",
+    "level": "[hk]?pa|mb|(m|milli|d|deci)?bars?|atm|level|layer|sigma_level",
+}
+# The values of CF's attribute axis, and of Unidata's _CoordinateAxisType.
+_AXIS_TYPES: dict[Kind, str] = {
+    "time": "t|time|runtime",
+    "lat": "lat",
+    "lon": "lon",
+    "x": "x|geox",
+    "y": "y|geoy",
+    "level": "z|geoz|height|pressure",
+    "member": "e|ensemble",
+}
+_NAMES: dict[Kind, str] = {
+    "other": "lead(_?time)?|step|forecast_(period|hour|time)",
+    "time": r"n?t|n?times?(_?\d+|_counter|_?steps?)?|\w+_time|(date|datetime|day|week|month|year|hour|epoch)s?"
+    "|n?obs|(observation|sample|record)s?",
+    "lat": "(nav_|x|grid|g)?lat(itude)?s?",
+    "lon": "(nav_|x|grid|g)?lon(g|gitude)?s?",
+    "x": r"n?[xi]|xc|rlon|easting|west_east(_stag)?|xi_\w+|n?col(umn)?s?",
+    "y": r"n?[yj]|yc|rlat|northing|south_north(_stag)?|eta_\w+|n?rows?",
+    "station": "n?(station|stn|site|location|gauge|sensor)s?(_?id)?|feature_id",
+    "level": r"n?[zk]|(\w+_|[pimn])?(lev|level|layer)s?\d*|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?|sigma"
+    r"|isobaric\w*|bottom_top\w*|s_rho|s_w",
+    "member": r"(\w+_)?members?(_id)?|number|ens(emble)?|reali[sz]ations?|runs?|models?|scenarios?",
+}
+
+
+def _fitting(patterns: dict[Kind, str], text: object) -> Kind | None:
+    return next((kind for kind, fit in patterns.items() if re.fullmatch(fit, str(text).strip(), re.I)), None)
+
+
+def declared(attributes: Mapping[str, object]) -> Kind | None:
+    by_units = _fitting(_UNITS, attributes.get("units"))
+    if "cf_role" in attributes:
+        return "station"
+    return (
+        (None if by_units == "level" else by_units)
+        or _fitting(_STANDARD_NAMES, attributes.get("standard_name"))
+        or ("level" if str(attributes.get("positive")).lower() in ("up", "down") else by_units)
+        or _fitting(_AXIS_TYPES, attributes.get("_CoordinateAxisType") or attributes.get("axis"))
+    )
+
+
+def kind_of(name: object, attributes: Mapping[str, object]) -> Kind | None:
+    kind, by_name = declared(attributes), _fitting(_NAMES, name)
+    standard_name, units = attributes.get("standard_name"), str(attributes.get("units", "degrees")).lower()
+    if by_name in ("lat", "lon") and kind in (None, "x", "y") and not standard_name:
+        planar = re.fullmatch("k?m|(kilo)?met(re|er)s?", units)
+        return by_name if not planar else "y" if by_name == "lat" else "x"
+    return kind or by_name or ("other" if standard_name else None)

@@ -1,0 +1,261 @@
+"""From an array with named axes to readings at stations or on a grid, or to a labelled matrix."""
+
+import math
+from collections.abc import Hashable, Iterable
+from itertools import compress, product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mespmodels.formulations.core.arrays import Indices, Matrix
+from mespmodels.formulations.core.errors import InputError
+from mespmodels.io import extras, source, systems
+from mespmodels.io.dataset import Options, Remarks
+from mespmodels.io.formats import axes, cf, typed
+from mespmodels.io.formats.stored import Content, Field, Log, surplus_axis
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SURPLUS: dict[axes.Kind | None, str] = {
+    "level": "is vertical, and neither time nor a place",
+    "member": "counts the members of an ensemble, and is neither time nor a place",
+    "other": "is neither time nor a place",
+    None: "is not known to be time or a place",
+}
+
+
+class _Where(NamedTuple):
+    xy: Matrix | None = None
+    crs: str | None = None
+    in_degrees: bool = False
+
+
+def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remarks: Remarks) -> Content:
+    if len(set(array.dims)) < array.ndim:  # one axis twice, as a covariance has
+        return _matrix(data, array, options)
+    if (layout := ragged(data, array)) is not None:
+        return _from_ragged(data, array, layout, options, remarks)
+    array = array.squeeze()
+    pair = _coordinate_pair(array.coords.values())
+    kinds = {dim: _kind(array, dim, pair) for dim in array.dims}
+    if _is_matrix(array, kinds, pair):
+        return _matrix(data, array, options)
+    times, space = _times_and_space(array, kinds, options)
+    if not space:
+        return cf.values_of(array)
+    source.require_cells(n := math.prod(array.sizes[dim] for dim in space), bytes_each=axes.LABEL_BYTES)
+    values = typed.without_marks(_laid_out(array, cf.values_of(array), array, times, space), options)
+    xy, crs, in_degrees = _where(data, array, pair, times, space, remarks)
+    log = None
+    if (clock := _clock(array)) is not None and set(clock.dims) & set(space) and set(clock.dims) & set(times):
+        moments = _laid_out(clock, cf.values_of(clock), array, times, space)
+        log = _log(values.ravel(), moments.ravel(), np.tile(np.arange(n), len(values)))
+    if len(space) == 1:
+        return Field(values, _names(array, space[0]), xy, crs, in_degrees, False, log)
+    ticks = [
+        [f"{kinds[dim] if kinds[dim] in ('lat', 'lon') else dim}={name}" for name in _ticks(array, dim)]
+        for dim in space
+    ]
+    present = ~np.isnan(np.fmax.reduce(values))
+    labels = list(map(" ".join, compress(product(*ticks), present)))
+    if log is not None:
+        log = log._replace(stations=(np.cumsum(present) - 1)[log.stations])
+    return Field(values[:, present], labels, None if xy is None else xy[present], crs, in_degrees, True, log)
+
+
+def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> axes.Kind | None:
+    """By the axis's own coordinate, then by the others that run along it, and last by its name."""
+    attributes = array[dim].attrs
+    own = axes.kind_of(dim, attributes)
+    if axes.declared(attributes):
+        return own
+    along = {axes.declared(c.attrs) for c in array.coords.values() if c.dims == (dim,)}
+    clock, placed = _clock(array), any(dim in position.dims for position in pair)
+    # A buoy's place may change with time, and a station's time with its place.
+    tracked = clock is not None and clock.dims[-1] == dim and all(position.ndim > 1 for position in pair)
+    if "station" in along or (placed and own not in ("time", "level", "member") and not (tracked and own is None)):
+        return own if own in axes.HORIZONTAL else "station"
+    if clock is not None and dim in clock.dims and own in (None, "time"):
+        return "time"
+    return next((kind for kind in ("level", "member") if kind in along and own != "station"), own)
+
+
+def _clock(array: "xr.DataArray") -> "xr.DataArray | None":
+    """The coordinate that gives each reading's time."""
+    clocks = [c for c in array.coords.values() if c.ndim and c.dtype.kind in "iuf"]
+    clocks = [c for c in clocks if axes.kind_of(c.name, c.attrs) == "time"]
+    return max(clocks, key=lambda c: (c.attrs.get("standard_name", c.name) == "time", c.ndim), default=None)
+
+
+def _is_matrix(array: "xr.DataArray", kinds: dict[Hashable, axes.Kind | None], pair: list["xr.DataArray"]) -> bool:
+    """Two axes of which nothing is known, or two of one length and kind."""
+    placed = {dim for position in pair for dim in position.dims}
+    if array.ndim != 2 or "time" in kinds.values() or len(placed) == 2:
+        return False
+    first, second = (None if kind in axes.HORIZONTAL and not placed else kind for kind in kinds.values())
+    if array.shape[0] != array.shape[1]:
+        return first is None and second is None
+    rows, columns = (_names(array, dim) for dim in array.dims)
+    return (
+        first == second
+        or {first, second} == {None, "station"}
+        or (None in (first, second) and bool(rows) and rows == columns)
+    )
+
+
+def _matrix(data: "xr.Dataset", array: "xr.DataArray", options: Options) -> Content:
+    import pandas as pd
+
+    rows, columns = (_names(data, dim) for dim in array.dims)
+    return typed.from_frame(pd.DataFrame(cf.values_of(array), rows, columns), options, headed=columns is not None)
+
+
+def _times_and_space(
+    array: "xr.DataArray", kinds: dict[Hashable, axes.Kind | None], options: Options
+) -> tuple[list[Hashable], list[Hashable]]:
+    times = [dim for dim, kind in kinds.items() if kind == "time"]
+    space = [dim for dim, kind in kinds.items() if kind in (*axes.HORIZONTAL, "station")]
+    others = [dim for dim in kinds if dim not in times + space]
+    if len(others) == 1 and kinds[others[0]] in (None, "other"):
+        if times and not space and (kinds[others[0]] is None or options.kind == "observations"):
+            return times, others
+        if space and not times and options.kind == "observations":
+            return others, space
+    for dim in sorted(others, key=lambda dim: kinds[dim] in (None, "other")):
+        lacking = len(others) == 1 and kinds[dim] in (None, "other") and not (times and space)
+        remedy = f"; or give --as observations to take it for the {'variables' if times else 'times'}" * lacking
+        raise surplus_axis(str(dim), _SURPLUS[kinds[dim]], _ticks(array, dim), remedy)
+    # Several axes of time make one only as the parts of a date do: the runs of a forecast cover the same days.
+    if len(dated := [dim for dim in times if " since " in str(array[dim].attrs.get("units"))]) > 1:
+        raise surplus_axis(
+            str(dated[0]), "is one of two axes of time", cf.dates_of(array[dated[0]]) or _ticks(array, dated[0])
+        )
+    return times, space
+
+
+def _laid_out(
+    owner: "xr.DataArray", values: Matrix, array: "xr.DataArray", times: list[Hashable], space: list[Hashable]
+) -> Matrix:
+    """The values of an array or of its coordinate, with a row for each time and a column for each place."""
+    import xarray
+
+    sizes = {dim: array.sizes[dim] for dim in (*times, *space)}
+    spread: Matrix = xarray.Variable(owner.dims, values).set_dims(sizes).to_numpy()
+    return spread.reshape(-1, math.prod(sizes[dim] for dim in space))
+
+
+def _coordinate_pair(coordinates: Iterable["xr.DataArray"]) -> list["xr.DataArray"]:
+    """Longitude and latitude, or x and y. Attributes count before names, and the first before the last."""
+    numeric = [c for c in coordinates if c.dtype.kind in "iuf"]
+    ranked = sorted(numeric, key=lambda c: (not c.ndim, axes.declared(c.attrs) is None))
+    # Rows and columns run along x and y, but count no length.
+    usable = [c for c in ranked if axes.declared(c.attrs) or str(c.name).lower() not in axes.COUNTERS]
+    found = {axes.kind_of(c.name, c.attrs): c for c in reversed(usable)}
+    pairs = ([found[east], found[north]] for east, north in axes.PAIRS if east in found and north in found)
+    return next((pair for pair in pairs if any(c.ndim for c in pair)), [])
+
+
+def _where(
+    data: "xr.Dataset",
+    array: "xr.DataArray",
+    pair: list["xr.DataArray"],
+    times: list[Hashable],
+    space: list[Hashable],
+    remarks: Remarks,
+) -> _Where:
+    if not {dim for position in pair for dim in position.dims} & set(space):
+        return _Where()
+    columns = []
+    for position in pair:
+        own_times = [dim for dim in times if dim in position.dims]
+        track = _laid_out(position, cf.values_of(position), array, own_times, space)
+        if np.nanmax(np.fmax.reduce(track) - np.fmin.reduce(track), initial=0) > 1e-6 * np.nanmax(np.abs(track)):
+            remarks.warnings.append(f"Its places move: {position.name} changes with time. They have no coordinates.")
+            return _Where()
+        columns.append(cf.as_meant(np.fmax.reduce(track), position))
+    if axes.kind_of(pair[0].name, pair[0].attrs) == "lon":
+        return _Where(np.column_stack(columns), None, True)
+    crs = system(data, [array], pair[0])
+    # Angles other than latitude and longitude are no lengths, and only their system can say where they are.
+    angular = str(pair[0].attrs.get("units")).lower().startswith(("deg", "rad")) or pair[0].name == "rlon"
+    if angular and not (crs and extras.has("pyproj") and systems.is_geographic(crs)):
+        advice = "" if extras.has("pyproj") else f" {extras.advice('pyproj')}"
+        remarks.warnings.append(
+            f"{pair[0].name} and {pair[1].name} are angles in no known system, and not used.{advice}"
+        )
+        return _Where()
+    return _Where(np.column_stack(columns), crs, False)
+
+
+def system(data: "xr.Dataset", arrays: list["xr.DataArray"], x: "xr.DataArray") -> str | None:
+    """That of the first array that names a grid mapping."""
+    for array in arrays:
+        name = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping")).partition(":")[0]
+        if name in data.variables:
+            kilometres = str(x.attrs.get("units")).lower().startswith(("km", "kilomet"))
+            return systems.of_grid_mapping(data[name].attrs, kilometres=kilometres)
+    return None
+
+
+def _ticks(array: "xr.DataArray", dim: Hashable) -> list[str]:
+    return _names(array, dim) or list(map(str, range(array.sizes[dim])))
+
+
+def _names(array: "xr.DataArray | xr.Dataset", dim: Hashable) -> list[str] | None:
+    """The identifiers along an axis: those that CF marks as such, its own values, or any distinct text."""
+    along = [c for c in array.coords.values() if c.dims == (dim,)]
+    marked = [c for c in along if "cf_role" in c.attrs]
+    own = [c for c in along if c.name == dim]
+    texts = [c for c in along if c.dtype.kind in "OSUT"]
+    counting = all(c.dtype.kind in "iu" and c[0] in (0, 1) and (np.diff(c) == 1).all() for c in own)
+    for coordinate in [*marked, *(texts if counting else []), *own, *texts]:
+        if len(set(names := cf.spelled(coordinate))) == len(names):
+            return names
+    return None
+
+
+def ragged(data: "xr.Dataset", array: "xr.DataArray") -> "xr.DataArray | None":
+    """Where all stations' readings lie along one axis: the variable that counts each one's, or says whose each is."""
+    for each in data.coords.values():
+        if each.attrs.get("sample_dimension") in array.dims:
+            return each
+        if "instance_dimension" in each.attrs and each.ndim == 1 and each.dims[0] in array.dims:
+            return each
+    return None
+
+
+def _from_ragged(
+    data: "xr.Dataset", array: "xr.DataArray", layout: "xr.DataArray", options: Options, remarks: Remarks
+) -> Field:
+    counted = "sample_dimension" in layout.attrs
+    sample = layout.attrs["sample_dimension"] if counted else layout.dims[0]
+    station = layout.dims[0] if counted else layout.attrs["instance_dimension"]
+    array = array.squeeze([dim for dim in array.dims if dim != sample and array.sizes[dim] == 1])
+    for dim in array.dims:
+        if dim != sample:
+            raise surplus_axis(str(dim), _SURPLUS["other"], _ticks(array, dim))
+    levels = [c for c in array.coords.values() if c.ndim and axes.kind_of(c.name, c.attrs) == "level"]
+    if (clock := _clock(array)) is None or "profile" in str(data.attrs.get("featureType")).lower():
+        what = f"profiles along {levels[0].name}" if levels else "readings without times"
+        raise InputError(f"It holds {what}, in a ragged array. Save one level as a time series at each station.")
+    numbers = cf.values_of(layout)
+    if counted:
+        counts = np.nan_to_num(numbers).astype(np.intp)
+        if counts.min() < 0 or counts.sum() > array.size:
+            raise InputError(f"{layout.name} counts {counts.sum():,} readings, but there are {array.size:,}. Mend it.")
+        numbers = np.pad(np.repeat(np.arange(len(counts)), counts), (0, array.size - counts.sum()), constant_values=-1)
+    elif not np.isin(numbers[~np.isnan(numbers)], np.arange(data.sizes.get(station, 0))).all():
+        raise InputError(f"{layout.name} names stations that the file does not have; they count from 0. Mend it.")
+    owners = np.nan_to_num(numbers, nan=-1).astype(np.intp)
+    readings = np.where(owners >= 0, typed.without_marks(cf.values_of(array), options), np.nan)
+    described = data[station].assign_attrs(grid_mapping=array.encoding.get("grid_mapping"))
+    where = _where(data, described, _coordinate_pair(described.coords.values()), [], [station], remarks)
+    log = _log(readings, cf.values_of(clock), owners)
+    return Field(np.zeros((0, data.sizes[station])), _names(data, station), *where, False, log)
+
+
+def _log(readings: Matrix, times: Matrix, stations: Indices) -> Log:
+    """Without the padding, which has no reading or no time."""
+    there = ~np.isnan(readings) & ~np.isnan(times)
+    return Log(readings[there], times[there], stations[there])
