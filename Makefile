@@ -9,7 +9,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer
 BASELINE ?= 605c624
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 
-# RUNNABLE stands for what running needs, and READY for that with Dask and the tools of development.
+# RUNNABLE stands for what running needs, and READY for that with Dask, the geo extra and the tools of development.
 RUNNABLE := .venv/.runnable
 READY := .venv/.installed
 
@@ -42,6 +42,8 @@ $(RUNNABLE): pyproject.toml
 
 $(READY): pyproject.toml
 	$(call install,dask$(comma)dev$(comma)docs)
+	@$(PIP) --editable '.[geo]' 2>.venv/geo.log || \
+		echo "Going on without the geo extra (see .venv/geo.log). The files of a GIS cannot be read."
 	touch $(RUNNABLE) $@
 
 demo: $(RUNNABLE)

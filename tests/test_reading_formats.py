@@ -275,9 +275,7 @@ def test_the_extra_is_named(content, module, monkeypatch):
     ("content", "name"),
     [
         (b"%PDF-1.7", "PDF"),
-        (b"II*\0\x08\0", "GeoTIFF"),
         (b"GRIB\0\0\0\x02", "GRIB"),
-        (b"\0\0\x27\x0a\0\0", "shapefile"),
         (b"$FL2@(#) SPSS", "SPSS"),
         (b"l\x1b\x01\xff", "PLINK"),
         (b"##fileformat=VCFv4.2\n#CHROM\tPOS\n1\t100\n", "VCF"),

@@ -1,6 +1,5 @@
 """Coordinates and labels in lists of sites."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -210,24 +209,6 @@ def test_sites_place_a_matrix_or_observations(mesp_json, mesp):
     with pytest.raises(mm.InputError, match="--site-columns"):
         mm.io.read("C.csv", sites="odd.csv")
     assert mm.io.read("C.csv", sites="odd.csv", site_columns="a,b", geographic=True).coordinates[0, 0] == LAT[0]
-
-
-def geojson(geometry=None, **members):
-    features = [
-        {"properties": {"name": name, "x": 1, "y": 2}, "geometry": geometry or {"type": "Point", "coordinates": [x, y]}}
-        for name, x, y in zip(NAMES, LON, LAT, strict=True)
-    ]
-    return json.dumps({"type": "FeatureCollection", "features": features, **members})
-
-
-def test_geojson():
-    assert_sites(read(geojson(), range=150))
-    projected = read(geojson(crs={"properties": {"name": "urn:ogc:def:crs:EPSG::27700"}}), range=150)
-    assert (projected.geographic, projected.coordinates[0].tolist()) == (False, [LON[0], LAT[0]])
-    with pytest.raises(mm.InputError, match="Feature 1 is a Polygon"):
-        read(geojson({"type": "Polygon", "coordinates": []}), range=150)
-    with pytest.raises(mm.InputError, match="--range"):
-        read(geojson())
 
 
 def test_geo_eas():

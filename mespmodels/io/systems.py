@@ -47,6 +47,12 @@ def _parsed(crs: str) -> "pyproj.CRS":
     return system
 
 
+def _name(system: "pyproj.CRS") -> str:
+    """One that was given by its parameters goes by its method."""
+    operation = (system.source_crs or system if system.is_bound else system).coordinate_operation
+    return str(operation.method_name if operation and system.name in ("unknown", "undefined") else system.name)
+
+
 def _is_plainly_degrees(crs: str) -> bool:
     return bool(re.search(_IN_DEGREES, crs, re.I | re.S))
 
@@ -141,8 +147,8 @@ def positions(xy: Matrix, crs: str | None, in_degrees: bool, options: Options, r
     if system.is_geographic and unit.lower().startswith("degree") and not system.is_derived:
         return as_degrees
     if system.is_geographic or options.geographic:
-        return replace(as_degrees, points=_on_globe(xy, crs)[:, ::-1], units=f"degrees, from {system.name}")
-    units = f"planar, unit {unit}" + f", {system.name}" * (system.name != "unknown")
+        return replace(as_degrees, points=_on_globe(xy, crs)[:, ::-1], units=f"degrees, from {_name(system)}")
+    units = f"planar, unit {unit}, {_name(system)}"
     return Positions(xy, crs, xy, False, _distortion(xy, crs) if system.is_projected else None, units)
 
 
@@ -186,9 +192,7 @@ def _distortion(xy: Matrix, crs: str) -> str | None:
     worst = np.abs(on_map[ground > 0.1] / ground[ground > 0.1] - 1).max(initial=0)
     if worst <= MOST_DISTORTION:
         return None
-    operation = (system.source_crs or system if system.is_bound else system).coordinate_operation
-    name = operation.method_name if operation and system.name in ("unknown", "undefined") else system.name
     return (
-        f"Its projection, {name}, distorts distances between these places by up to {worst:.0%}. Give --geographic "
+        f"Its projection, {_name(system)}, distorts distances between these places by up to {worst:.0%}. Give --geographic "
         "to measure on the globe, with distances in km; or --no-geographic to measure on the map all the same."
     )

@@ -43,7 +43,7 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
         return _matrix(data, array, options)
     times, space = _times_and_space(array, kinds, options)
     if not space:
-        return cf.values_of(array)
+        raise InputError("It has readings at one place only. Check --variable and --select.")
     source.require_cells(n := math.prod(array.sizes[dim] for dim in space), bytes_each=axes.LABEL_BYTES)
     values = typed.without_marks(_laid_out(array, cf.values_of(array), array, times, space), options)
     xy, crs, in_degrees = _where(data, array, pair, times, space, remarks)

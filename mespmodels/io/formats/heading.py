@@ -1,5 +1,7 @@
 """Whether the first row of a table holds names."""
 
+from typing import Literal
+
 import numpy as np
 
 from mespmodels.formulations.core.errors import InputError
@@ -15,6 +17,18 @@ _KEY_NAMES = frozenset(
 def is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
     if options.header is not None:
         return options.header
+    scale = _as_scale(rows[:40], decimal, options)
+    if rows[0].over_units or scale == "surely" or _has_names(rows, decimal, options):
+        return True
+    if scale == "perhaps":
+        raise InputError(
+            f"Line {rows[0].line} has numbers in order, unlike the lines below. "
+            "Give --header if they are names, such as wavelengths, or --no-header."
+        )
+    return False
+
+
+def _has_names(rows: list[layout.Row], decimal: str, options: Options) -> bool:
     first, below = rows[0].cells, [row.cells for row in rows[1:40]]
     marks = set(map(str, options.na))
 
@@ -27,8 +41,6 @@ def is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
         return all(map(is_word, filter(None, first)))
     if rows[0].is_gap:
         return False
-    if rows[0].over_units or _is_scale(rows[:40], decimal, options):
-        return True
     # Factors and coordinates may all be text, so those tables need no number to show where their data begins.
     has_data = options.kind in ("design", "sites") or any(row.numbers for row in rows[1:])
     if any(map(is_word, first[len(first) > 1 :])) and not rows[0].numbers and has_data:
@@ -70,34 +82,27 @@ def is_heading(rows: list[layout.Row], decimal: str, options: Options) -> bool:
     return False
 
 
-def _is_scale(rows: list[layout.Row], decimal: str, options: Options) -> bool:
+def _as_scale(rows: list[layout.Row], decimal: str, options: Options) -> Literal["surely", "perhaps", "no"]:
     """Whether the first row is a scale, such as wavelengths: numbers in order, and unlike those below them."""
     if options.kind in ("covariance", "pairs", "distances", "sites") or len(rows) < 4:
-        return False
+        return "no"
     own = {j: n for j, cell in enumerate(rows[0].cells[:200]) if (n := cells.number(cell, decimal)) is not None}
     scale = np.array(list(own.values()))
     steps = np.diff(scale)
     if len(scale) < 3 or not np.isfinite(scale).all() or not ((steps > 0).all() or (steps < 0).all()):
-        return False
+        return "no"
     below = np.array([[cells.number("".join(r.cells[j : j + 1]), decimal) for j in own] for r in rows[1:]], dtype=float)
     # A matrix's first row may be in order too, but then it is also the first column.
     if np.allclose(scale[1 : len(rows)], below[: len(scale) - 1, 0], rtol=0.02):
-        return False
+        return "no"
     with np.errstate(invalid="ignore"):
         low, high = np.fmin.reduce(below), np.fmax.reduce(below)
         apart = np.mean(np.maximum(low - scale, scale - high) > 2 * (high - low)) > 0.6
         uneven = np.ptp(np.diff(np.vstack([scale, below])), axis=1) > 0.02 * np.abs(steps).min()
     even = not uneven[0] and uneven[1:].mean() > 0.5
     whole = all(rows[0].cells[j].isdecimal() for j in own)
-    if apart and even:
-        return True
-    # Whole numbers may also be codes or years, which the caller knows.
-    if not whole and (apart or (even and len(scale) > 4)):
-        raise InputError(
-            f"Line {rows[0].line} has numbers in order, unlike the lines below. "
-            "Give --header if they are names, such as wavelengths, or --no-header."
-        )
-    return False
+    # Ratings and counts can step evenly by chance.
+    return "surely" if apart and even else "perhaps" if apart or (even and len(scale) > 4 and not whole) else "no"
 
 
 def _are_years(codes: list[str]) -> bool:

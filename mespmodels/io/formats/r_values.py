@@ -118,6 +118,8 @@ class _Converter:
             return replace(value, data=np.array(list(map(self._text, stored.value)), object))
         if kind == "REAL" and value.inherits("integer64"):  # the bits of integers, stored as those of doubles
             return replace(value, data=np.ma.masked_equal(np.asarray(stored.value, "f8").view("i8"), -(2**63)))
+        if kind == "REAL":  # R's NA is a NaN that signals
+            return replace(value, data=np.where(np.isnan(stored.value), np.nan, stored.value))
         return replace(value, data=stored.value)
 
     def _pairs(self, link: "RObject | None") -> list[tuple[str, Value]]:

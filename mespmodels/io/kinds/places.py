@@ -158,7 +158,8 @@ def _doubt_degrees(
         return
     extent, whole = np.ptp(pair, axis=0), all(column.is_whole for column in columns[:2])
     # A plot or a model has its origin among its sites, and a range no longer than itself.
-    remote = not whole and bool((np.abs(pair.mean(axis=0)) > (2 if known else 1.2) * extent.max()).any())
+    far = 2 if known and options.range is None else 1.2
+    remote = not whole and bool((np.abs(pair.mean(axis=0)) > far * extent.max()).any())
     reach = np.max(0 if options.range is None else options.range) / max(extent.max(), 1e-300)
     worldwide = extent.max() > 90 and bool((pair < 0).any())
     titles = " and ".join(map(table.title, columns[:2]))
@@ -168,7 +169,7 @@ def _doubt_degrees(
             f"{titles} could be degrees of latitude and longitude. "
             f"Give --geographic if they are{order}, or --no-geographic if they are planar."
         )
-    if not known:
+    if not known or (remote and reach > 2):
         remarks.warnings.append(
             f"{titles} were taken as planar, though they could be degrees. --geographic or --no-geographic settles it."
         )
