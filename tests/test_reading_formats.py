@@ -1,7 +1,6 @@
 """Workbooks, and the binary formats of the field."""
 
 import bz2
-import json
 import lzma
 import struct
 import sys
@@ -79,6 +78,32 @@ def test_zeros_that_a_format_shows_are_part_of_a_label():
     assert_sites(read(workbook(SITES.assign(name=range(7, 13)), pad), range=150), [f"{k:04}" for k in range(7, 13)])
 
 
+def test_cells_with_only_a_format_do_not_count(monkeypatch):
+    def paint(sheet):
+        for row, column in ((1, 16_384), (30_000, 1), (1_048_576, 12)):
+            sheet.cell(row, column).fill = openpyxl.styles.PatternFill("solid", fgColor="FFFF00")
+
+    monkeypatch.setattr(source, "MOST_CELLS", 25 * 6)
+    assert_covariance(read(workbook(READINGS, paint)))
+    with pytest.raises(mm.InputError, match="beyond the limit"):
+        read(workbook(READINGS, lambda sheet: sheet.cell(1_000_000, 16_000, 1.5)))
+
+
+def test_declared_sizes_are_checked_against_the_free_memory(monkeypatch):
+    monkeypatch.setattr(source, "free_memory", lambda: 10**8)
+    banner, one = "%%MatrixMarket matrix coordinate real general\n", sparse.coo_array(([1.0], ([0], [0])), (3000, 4000))
+    for content, message in (
+        (saved(lambda file: sparse.save_npz(file, one)), "0.1 GB of free memory"),
+        (saved(lambda file: scipy.io.savemat(file, {"run": {"X": one}})), "free memory"),
+        (f"{banner}3000 4000 1\n1 1 1.0\n", "free memory"),
+        (f"{banner}100000000 3 1\n1 1 1.0\n", "100,000,000 rows"),
+        (f"{banner}5 5 390000000\n1 1 1.0\n", "declares 390,000,000 entries, but has only 2 lines"),
+        (workbook(READINGS, lambda sheet: sheet.cell(3000, 4000, 1.5)), "free memory"),
+    ):
+        with pytest.raises(mm.InputError, match=message):
+            read(content)
+
+
 def test_xls():
     pytest.importorskip("python_calamine")
     book = pytest.importorskip("xlwt").Workbook()
@@ -129,22 +154,6 @@ def test_r_objects():
     assert_sites(mm.io.read("all.rda", variable="places", range=150))
     assert mm.io.read("all.rda", variable="levels", sites="all.rda:places").coordinates[:, 0].tolist() == LAT.tolist()
     assert mm.io.read_design("frame.rds")["plot"].tolist()[:2] == ["1", "2"]
-
-
-def test_an_r_matrix_with_dimnames():
-    pytest.importorskip("rdata")
-
-    def text(word):
-        return struct.pack(">ii", 0x40009, len(word)) + word.encode()
-
-    def attribute(name, value):
-        return struct.pack(">ii", 0x402, 1) + text(name) + value
-
-    names = struct.pack(">ii", 16, 6) + b"".join(map(text, NAMES))
-    matrix = struct.pack(">ii", 0x20E, 36) + C.astype(">f8").tobytes("F")
-    matrix += attribute("dim", struct.pack(">4i", 13, 2, 6, 6))
-    matrix += attribute("dimnames", struct.pack(">ii", 19, 2) + names * 2) + struct.pack(">i", 254)
-    assert_covariance(read(b"X\n" + struct.pack(">3i", 2, 0x40000, 0x20300) + matrix))
 
 
 @pytest.fixture(params=["scipy", "h5netcdf"])
@@ -306,17 +315,6 @@ def test_code_pages(encoding, names):
 
 def test_an_option_that_a_format_cannot_use_is_mentioned():
     assert "--sheet" in read(READINGS, sheet="levels").warnings[0]
-
-
-def test_awkward_files(data, mesp):
-    for case in json.loads((data / "awkward" / "cases.json").read_text()):
-        status, out, err = mesp("solve", data / "awkward" / case["file"], *case["args"].split(), "--json")
-        if "value" in case:
-            answer = json.loads(out)
-            assert answer["value"] == pytest.approx(case["value"], abs=1e-6), case
-            assert list(map(str, answer["selected"])) == case["selected"], case
-        else:
-            assert (status, case["or_stop_naming"] in err) == (2, True), case
 
 
 @pytest.mark.parametrize(

@@ -217,3 +217,60 @@ def test_geo_eas():
     assert (sites.labels, sites.values[0, 1]) == (None, pytest.approx(np.exp(-1)))
     body = READINGS.to_csv(sep=" ", index=False, header=False) + "1 2 3 4 5 1e31\n"
     np.testing.assert_allclose(read("\n".join(["title", "6", *NAMES, body])).values, COVARIANCE)
+
+
+@pytest.mark.parametrize("fill", ["1.0E+31", "9.9999998e30", "-1e21", "-999", "-999.25", "-9966699"])
+def test_fill_values_of_geo_eas(fill):
+    body = f"1 2 3 {fill} 5 6\n" + READINGS.to_csv(sep=" ", index=False, header=False)
+    dataset = read("\n".join(["title", "6", *NAMES, body]))
+    np.testing.assert_allclose(dataset.values, COVARIANCE)
+    assert "taken as missing" in dataset.summary
+
+
+def test_a_depth_of_geo_eas_that_equals_a_usual_fill_stays():
+    assert read("Cores\n2\nx\ny\n-999 0\n-950 400\n-900 0\n", range=500).coordinates[0, 0] == -999
+
+
+def test_degrees_over_a_continent_are_questioned():
+    with pytest.raises(mm.InputError, match="--geographic"):
+        read("x,y\n-124.5,47.5\n-68.9,45.6\n-81.7,27.9\n-98.7,31.4\n", range=300)
+
+
+def test_the_spherical_kernel_and_ranges_by_direction(mesp):
+    table = "name,x,y\nA,1000,1000\nB,1300,1400\nC,920,1060\n"
+    assert read(table, kernel="spherical", range=500).values[0].tolist() == pytest.approx([1, 0, 1 - 0.3 + 0.004])
+    angle = np.degrees(np.arctan2(4, 3))  # B lies along the first axis, and C along the second
+    assert read(table, range=(500, 50), angle=angle).values[0, 1:].tolist() == pytest.approx(np.exp([-1, -2]))
+    status, _, err = mesp("solve", "file", "-s", 2, "--kernel", "spherical", "--range", "600,200", "--angle", 30)
+    assert (status, "spherical kernel, range 600,200 at 30 degrees" in err) == (0, True)
+    for options, message in (({"range": 5, "angle": 30}, "two ranges"), ({"range": (5, 4, 3)}, "3 ranges for 2")):
+        with pytest.raises(mm.InputError, match=message):
+            read(table, **options)
+    with pytest.raises(mm.InputError, match="planar"):
+        read(SITES, range=(150, 50))
+
+
+def test_a_matrix_of_distances():
+    D = pd.DataFrame(np.hypot(LAT - LAT[:, None], LON - LON[:, None]), NAMES, NAMES)
+    for table in (D, D.where(np.tri(6, dtype=bool)), D * np.tri(6)):
+        dataset = read(table.to_csv(), kind="distances", range=2, nugget=0.1)
+        assert dataset.labels == NAMES
+        np.testing.assert_allclose(dataset.values, np.exp(-D / 2) + 0.1 * np.eye(6))
+    for table, options, message in (
+        (D, {}, "--as distances"),
+        (D + np.tri(6, k=-1), {"kind": "distances", "range": 2}, "differs from the way back"),
+        (COVARIANCE.abs(), {"kind": "distances", "range": 2}, "is not zero"),
+    ):
+        with pytest.raises(mm.InputError, match=message):
+            read(table.to_csv(), **options)
+    with pytest.raises(mm.InputError, match="--as distances"):
+        read(D.to_csv(), range=2)
+    with pytest.raises(mm.InputError, match="--as distances"):
+        read(D.to_csv(header=False, index=False), range=2)
+
+
+def test_a_range_under_which_all_subsets_tie_draws_a_warning():
+    metres = SITES[["name"]].assign(easting=LON * 7e4, northing=LAT * 1e5)
+    assert "subsets tie. It is in the units of the coordinates" in read(metres, range=40).warnings[0]
+    assert "far beyond the extent" in read(SITES, range=150_000).warnings[0]
+    assert "subsets tie" in read("0,900,800\n900,0,700\n800,700,0\n", kind="distances", range=1).warnings[0]

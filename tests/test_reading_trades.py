@@ -64,3 +64,31 @@ def test_linkage_between_pairs_is_not_observations():
     ]
     with pytest.raises(mm.InputError, match="SNP_A and SNP_B seem to list pairs"):
         read(pd.DataFrame(rows, columns=["CHR", "BP_A", "SNP_A", "BP_B", "SNP_B", "R"]))
+
+
+@pytest.mark.parametrize("keys", [{}, {"sample": SAMPLES}], ids=["bare", "named"])
+def test_wavelengths_as_headings(keys):
+    def spectra(headings, values=READINGS):
+        return pd.concat([pd.DataFrame(keys), values.set_axis(headings, axis=1)], axis=1)
+
+    even = [f"{1200 + 2.5 * k:.1f}" for k in range(6)]
+    assert_covariance(read(spectra(even)), even)
+    assert_covariance(read(spectra(even[::-1])), even[::-1])
+    bands = list(map(str, range(40000, 40060, 10)))
+    assert_covariance(read(spectra(bands, (READINGS * 100).round().astype(int))), bands, 1e4 * COVARIANCE)
+    for doubtful in (["442.7", "492.4", "559.8", "664.6", "704.1", "832.8"], [f"{28.5 + k}" for k in range(6)]):
+        with pytest.raises(mm.InputError, match="--header"):
+            read(spectra(doubtful))
+        assert_covariance(read(spectra(doubtful), header=True), doubtful)
+
+
+@pytest.mark.parametrize("headings", [["1", "2", "3", "4", "5", "6"], ["0.1", "0.2", "0.5", "1", "2", "30"]])
+def test_units_under_numbered_headings(headings):
+    assert_covariance(read(by_time(",".join(headings) + "\ndegC" + ",degC" * 5, "", ",")), headings)
+    dated = by_time("Probe 7\ndate;" + ";".join(headings) + "\n" + ";m/s" * 6, "{day};", ";")
+    assert_covariance(read(dated), headings)
+
+
+def test_words_under_the_first_readings_are_no_units():
+    with pytest.raises(mm.InputError, match="'ND'"):
+        read(by_time("{}\n1,2,3,4,5,6\nND" + ",ND" * 5, "", ","))

@@ -1,0 +1,213 @@
+"""NetCDF under the CF conventions, as the NetCDF library writes it."""
+
+import gzip
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from saved_files import LAT, LON, NAMES, READINGS, assert_covariance, read
+
+import mespmodels as mm
+
+netCDF4 = pytest.importorskip("netCDF4")
+X = READINGS.to_numpy()
+DAYS = {"units": "days since 2020-01-01"}
+STATIONS = {
+    "code": ("s", np.array(NAMES, "S5"), {"cf_role": "timeseries_id"}),
+    "phi": ("s", LAT, {"units": "degrees_north"}),
+    "lam": ("s", LON, {"standard_name": "longitude"}),
+}
+TIME = {"when": ("when", np.arange(24.0), DAYS)}
+GRID = {"a": ("a", [10.0, 20], {"units": "degreesN"}), "b": ("b", [1.0, 2, 3], {"units": "degrees_east"})}
+CELLS = [f"lat={a} lon={b}" for a in (10, 20) for b in (1, 2, 3)]
+
+
+def write(variables, format="NETCDF4", **attributes):
+    """Each variable is its axes, its numbers as they are stored, and perhaps its attributes."""
+    with netCDF4.Dataset("file.nc", "w", format=format) as file:
+        file.setncatts(attributes)
+        for name, (axes, values, *about) in variables.items():
+            values, axes, about = np.asarray(values), axes.split(), dict(*about)
+            if values.dtype.kind == "S":
+                values, axes = values[:, None].view("S1"), [*axes, "letters"]
+            for axis, size in zip(axes, values.shape, strict=True):
+                if axis not in file.dimensions:
+                    file.createDimension(axis, size)
+            variable = file.createVariable(name, values.dtype, axes, fill_value=about.pop("_FillValue", None))
+            variable.set_auto_maskandscale(False)
+            variable.setncatts(about)
+            variable[...] = values
+    return "file.nc"
+
+
+@pytest.mark.parametrize(
+    ("kind", "about", "odd"),
+    [
+        ("i2", {}, -32767),
+        ("i4", {"scale_factor": 0.1}, -2147483647),
+        ("u2", {"scale_factor": 0.1, "add_offset": 3.0}, 65535),
+        ("f4", {}, 9.96921e36),
+        ("i2", {"scale_factor": 0.01, "valid_range": np.int16([0, 5000])}, 5001),
+        ("i2", {"scale_factor": -0.01, "valid_min": np.int16(0)}, -1),
+        ("f8", {"valid_max": 5000.0}, 1e4),
+        ("i2", {"missing_value": np.int16([-8, -9]), "_FillValue": np.int16(-7)}, -9),
+        ("i2", {"_Unsigned": "true", "valid_range": np.int16([0, -6]), "_FillValue": np.int16(-1)}, -3),
+    ],
+)
+def test_what_is_missing_is_what_the_netcdf_library_masks(kind, about, odd):
+    stored = (X * 100).round().astype(kind)
+    stored[3, 1] = odd
+    write(STATIONS | TIME | {"v": ("when s", stored, about)})
+    with netCDF4.Dataset("file.nc") as file:
+        expected = np.ma.compress_rows(file["v"][:])
+    assert len(expected) == 23
+    assert_covariance(mm.io.read("file.nc"), NAMES, np.cov(expected.T), rtol=1e-6)
+
+
+def test_a_valid_range_in_floats_is_of_the_unpacked_values():
+    stored = np.vstack([X * 100, np.full(6, 9000)]).round().astype("i2")
+    about = {"scale_factor": 0.01, "valid_range": [0.0, 60.0]}
+    assert_covariance(mm.io.read(write(STATIONS | {"v": ("time s", stored, about)})))
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"])
+def test_each_version_on_disk_and_compressed(format):
+    flags = {"v": ("s when", X.T, {"ancillary_variables": "qc"}), "qc": ("s when", np.zeros((6, 24), "i1"))}
+    dataset = mm.io.read(write(STATIONS | TIME | flags, format))
+    assert_covariance(dataset)
+    assert dataset.coordinates.T.tolist() == [LAT.tolist(), LON.tolist()]
+    assert_covariance(read(gzip.compress(Path("file.nc").read_bytes())))
+
+
+def test_stations_are_paired_by_time(rng):
+    # Each station has the 24 common days and a few of its own, in an order of its own.
+    times = [rng.permutation([*range(24), *range(30 + 6 * j, 30 + 7 * j)]).astype(float) for j in range(6)]
+    values = [np.array([X[int(t), j] if t < 24 else 99.0 for t in own]) for j, own in enumerate(times)]
+    counts = np.int32([len(own) for own in times])
+    padded = [[np.pad(each, (0, 29 - len(each)), constant_values=-1) for each in part] for part in (times, values)]
+    fill = {"_FillValue": -1.0, "coordinates": "t"}
+    shuffled = rng.permutation(counts.sum())
+
+    def ragged(order):
+        return {"t": ("k", np.concatenate(times)[order], DAYS), "v": ("k", np.concatenate(values)[order])}
+
+    owners = np.repeat(np.arange(6, dtype="i4"), counts)[shuffled]
+    layouts = [
+        {"t": ("s k", padded[0], DAYS | {"_FillValue": -1.0}), "v": ("s k", padded[1], fill)},
+        {
+            "t": ("k s", np.transpose(padded[0]), DAYS | {"_FillValue": -1.0}),
+            "v": ("k s", np.transpose(padded[1]), fill),
+        },
+        ragged(slice(None)) | {"size": ("s", counts, {"sample_dimension": "k"})},
+        ragged(shuffled) | {"whose": ("k", owners, {"instance_dimension": "s"})},
+    ]
+    for layout in layouts:
+        dataset = mm.io.read(write(STATIONS | layout))
+        assert_covariance(dataset)
+        assert dataset.coordinates[:, 0].tolist() == LAT.tolist()
+    with pytest.raises(mm.InputError, match="profiles"):
+        mm.io.read(write(STATIONS | layouts[2], featureType="timeSeriesProfile"))
+    times[1][times[1] == 36] = 5
+    write(STATIONS | layouts[2] | ragged(slice(None)))
+    with pytest.raises(mm.InputError, match="'Birch' has several readings at the time 5.*--repeats"):
+        mm.io.read("file.nc")
+    merged = READINGS.copy()
+    merged.iloc[5, 1] = (X[5, 1] + 99) / 2
+    assert_covariance(mm.io.read("file.nc", repeats="mean"), NAMES, merged.cov())
+
+
+@pytest.mark.parametrize(
+    ("name", "about"),
+    [
+        ("k", {"positive": "down"}),
+        ("y", {"units": "hPa"}),
+        ("t", {"axis": "Z"}),
+        ("sample", {"standard_name": "realization"}),
+        ("lead", {"standard_name": "forecast_period", "units": "hours"}),
+        ("member", {}),
+        ("depth", {}),
+    ],
+)
+def test_a_level_or_a_member_is_neither_time_nor_space(name, about):
+    axis, cube = {name: (name, [0.5, 850.0], about)}, np.stack([0 * X, X], axis=1)
+    write(GRID | TIME | axis | {"v": (f"when {name} a b", cube.reshape(24, 2, 2, 3))})
+    with pytest.raises(mm.InputError, match=f"axis {name} .*--select {name}=0.5"):
+        mm.io.read("file.nc", kind="observations")
+    assert_covariance(mm.io.read("file.nc", select=f"{name}=850.0"), CELLS)
+    for others, values in ((GRID, (f"{name} a b", cube[0].reshape(2, 2, 3))), (TIME, (f"when {name}", X[:, :2]))):
+        with pytest.raises(mm.InputError, match=f"axis {name} "):
+            mm.io.read(write(others | axis | {"v": values}))
+
+
+def test_an_unknown_axis_is_time_only_if_asked():
+    write(GRID | {"v": ("case a b", X.reshape(24, 2, 3))})
+    with pytest.raises(mm.InputError, match=r"axis case is not known.*--as observations"):
+        mm.io.read("file.nc")
+    assert_covariance(mm.io.read("file.nc", kind="observations"), CELLS)
+
+
+def test_select():
+    write(GRID | TIME | {"v": ("when a b", np.where(np.eye(24, 6), np.nan, X).reshape(24, 2, 3))})
+    assert mm.io.read("file.nc", select="when=2020-01-02", range=500).labels == [CELLS[0], *CELLS[2:]]
+    assert mm.io.read("file.nc", select={"a": 20}).coordinates.tolist() == [[20, 1], [20, 2], [20, 3]]
+    for select, message in (("a=15", "fits 0 .*10, 20"), ("level=1", "level"), ("a", "NAME=VALUE")):
+        with pytest.raises(mm.InputError, match=message):
+            mm.io.read("file.nc", select=select)
+    with pytest.raises(mm.InputError, match="--select"):
+        read(READINGS, select="level=1")
+
+
+def test_places_that_are_given_at_each_time():
+    def model(drift):
+        north = np.tile(LAT, (24, 1)) + drift * np.arange(24)[:, None]
+        places = {"XLAT": north, "XLONG": np.tile(LON, (24, 1)), "T2": X}
+        return mm.io.read(write({name: ("Time p q", each.reshape(24, 2, 3)) for name, each in places.items()}))
+
+    assert model(0).coordinates.T.tolist() == [LAT.tolist(), LON.tolist()]
+    moving = model(0.1)
+    assert (moving.coordinates, "places move" in moving.warnings[0]) == (None, True)
+
+
+def test_grid_mappings(monkeypatch):
+    pyproj = pytest.importorskip("pyproj")
+
+    def grid(mapping, x, y, units, names=("projection_x_coordinate", "projection_y_coordinate")):
+        along = {
+            a: (a, at, {"standard_name": name, "units": units}) for a, at, name in zip("pq", (x, y), names, strict=True)
+        }
+        return write(along | {"map": ("", 0, mapping), "v": ("q p", X[0].reshape(2, 3), {"grid_mapping": "map"})})
+
+    utm = grid(pyproj.CRS(32629).to_cf(), [500.0, 510, 520], [5800.0, 5810], "km")
+    assert mm.io.read(utm, range=10).values[0, 1] == pytest.approx(np.exp(-1))
+    assert mm.io.read(utm, range=10, geographic=True).coordinates[0] == pytest.approx([52.3503, -9], abs=1e-4)
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    pole["grid_mapping_name"] = "rotated_latitude_longitude"
+    grid(pole, [0.0, 1, 2], [0.0, 1], "degrees", ("grid_longitude", "grid_latitude"))
+    assert mm.io.read("file.nc", range=100).coordinates[0] == pytest.approx([50, 10])
+    mercator = {"grid_mapping_name": "mercator", "longitude_of_projection_origin": 0.0, "standard_parallel": 0.0}
+    grid(mercator, [0.0, 1e4, 2e4], [7e6, 7.01e6], "m")
+    for module in (pyproj, None):
+        monkeypatch.setitem(sys.modules, "pyproj", module)
+        with pytest.raises(mm.InputError, match="Mercator"):
+            mm.io.read("file.nc", range=1e4)
+
+
+def test_a_group_takes_coordinates_from_above():
+    with netCDF4.Dataset(write(STATIONS | TIME), "a") as file:
+        file.createGroup("run").createVariable("v", "f8", ("when", "s"))[:] = X
+    assert_covariance(mm.io.read("file.nc"))
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_only_what_is_selected_is_read(format):
+    cube = np.broadcast_to(X.reshape(24, 1, 2, 3), (24, 10_000, 2, 3))
+    write(GRID | TIME | {"v": ("when level a b", cube)}, format)
+    mm.io.read("file.nc", select="level=0")  # for its imports
+    tracemalloc.start()
+    dataset = mm.io.read("file.nc", select="level=7")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_covariance(dataset, CELLS)
+    assert peak < cube.nbytes / 4
