@@ -59,7 +59,7 @@ PLACES = {"name": np.array(NAMES), "lon": LON, "lat": LAT}
 
 
 def test_no_column_is_lost_or_misread():
-    with pytest.raises(mm.InputError, match="Duplicate.*Alder"):
+    with pytest.raises(mm.InputError, match=r"Duplicate.*Alder"):
         rds(frame(list(X.T), 24, names=np.array(["Alder", *NAMES[:5]])))
     counts = np.append((X[:, 1] * 100).round().astype("i8"), -(2**63))
     longer = {name: np.append(values, 30) for name, values in COLUMNS.items()}

@@ -111,7 +111,7 @@ def test_stations_are_paired_by_time(rng):
         mm.io.read(write(STATIONS | layouts[2], featureType="timeSeriesProfile"))
     times[1][times[1] == 36] = 5
     write(STATIONS | layouts[2] | ragged(slice(None)))
-    with pytest.raises(mm.InputError, match="'Birch' has several readings at the time 5.*--repeats"):
+    with pytest.raises(mm.InputError, match=r"'Birch' has several readings at the time 5.*--repeats"):
         mm.io.read("file.nc")
     merged = READINGS.copy()
     merged.iloc[5, 1] = (X[5, 1] + 99) / 2
@@ -139,6 +139,12 @@ def test_a_level_or_a_member_is_neither_time_nor_space(name, about):
     for others, values in ((GRID, (f"{name} a b", cube[0].reshape(2, 2, 3))), (TIME, (f"when {name}", X[:, :2]))):
         with pytest.raises(mm.InputError, match=f"axis {name} "):
             mm.io.read(write(others | axis | {"v": values}))
+
+
+def test_profiles_with_depths_of_their_own():
+    depths = {"z": ("s obs", np.cumsum(X.T, axis=1), {"positive": "down"}), "t": ("s", np.arange(6.0), DAYS)}
+    with pytest.raises(mm.InputError, match="axis obs is vertical"):
+        mm.io.read(write(STATIONS | depths | {"v": ("s obs", X.T, {"coordinates": "t z"})}))
 
 
 def test_an_unknown_axis_is_time_only_if_asked():

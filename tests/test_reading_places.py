@@ -36,7 +36,8 @@ def write(path, crs=4326, geometries=None, **how):
 
 
 def geoparquet(geometries, **about):
-    pyarrow = pytest.importorskip("pyarrow.parquet").pa
+    pyarrow = pytest.importorskip("pyarrow")
+    pytest.importorskip("pyarrow.parquet")
     geo = {"primary_column": "place", "columns": {"place": {"encoding": "WKB"} | about}}
     table = pyarrow.table({"name": NAMES, "zinc": ZINC, "rain": ZINC**2, "place": geometries})
     return saved(

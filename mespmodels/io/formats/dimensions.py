@@ -72,13 +72,18 @@ def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> a
         return own
     along = {axes.declared(c.attrs) for c in array.coords.values() if c.dims == (dim,)}
     clock, placed = _clock(array), any(dim in position.dims for position in pair)
+    timed = clock is not None and dim in clock.dims
     # A buoy's place may change with time, and a station's time with its place.
     tracked = clock is not None and clock.dims[-1] == dim and all(position.ndim > 1 for position in pair)
     if "station" in along or (placed and own not in ("time", "level", "member") and not (tracked and own is None)):
         return own if own in axes.HORIZONTAL else "station"
-    if clock is not None and dim in clock.dims and own in (None, "time"):
-        return "time"
-    return next((kind for kind in ("level", "member") if kind in along and own != "station"), own)
+    if own == "station" or (own == "time" and "time" in str(dim).lower()):
+        return own
+    # Each profile may have depths of its own.
+    across = {axes.declared(c.attrs) for c in array.coords.values() if c.dims[-1:] == (dim,)}
+    if "time" not in along and (surplus := [kind for kind in ("level", "member") if kind in across]):
+        return surplus[0]
+    return "time" if timed and own not in axes.HORIZONTAL else own
 
 
 def _clock(array: "xr.DataArray") -> "xr.DataArray | None":

@@ -100,6 +100,7 @@ def delimiter_of(sample: str, given: str | None) -> str | None:
         return _NAMED.get(given, given)
     if declared := re.match(r'"?sep=(.)"?\s*\n', sample):
         return declared[1]
+    sample = re.sub(r"SRID=\d+;", "", sample)  # as PostGIS writes points
 
     def merit(delimiter: str | None) -> tuple[float, float]:
         """The share of the text that ends up in cells that are numbers, then the share of rows that are split."""

@@ -1,4 +1,6 @@
-"""Stopping where a table read as one row a time, one column a station, would probably be misread."""
+"""Stopping where a table would probably be misread as observations, or as sites."""
+
+import numpy as np
 
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import cells, roles
@@ -42,3 +44,15 @@ def refuse_other_layouts(table: Table) -> None:
             f"It has {len(table.lines)} rows and {len(numeric)} columns of numbers, so it is not a square matrix. "
             "Give --transpose if its rows are stations, --as observations if they are times, or --as design."
         )
+
+
+def refuse_distances(table: Table) -> None:
+    n = len(table.lines)
+    numeric = [column.numbers for column in table.columns if not column.is_text][-n:]
+    if len(numeric) == n > 2 and not any(column[j] for j, column in enumerate(numeric)):
+        D = np.column_stack(numeric)
+        if np.allclose(D, D.T, rtol=1e-4) or not (np.triu(D) > 0).any() or not (np.tril(D) > 0).any():
+            raise InputError(
+                "It is square with a diagonal of zeros, so it seems to hold distances. "
+                "Give --as distances, or else name the coordinates with --columns."
+            )
