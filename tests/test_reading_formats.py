@@ -178,7 +178,7 @@ def test_a_grid_is_its_unmasked_cells(netcdf):
     dataset = netcdf({"sst": (("time", "level", "lat", "lon"), cube)}, coords, packed)
     assert_covariance(dataset, labels)
     assert (dataset.geographic, dataset.coordinates[3].tolist()) == (True, [5, 10])
-    [cells, _] = mm.plots.site_map(mm.solve(mm.MESP(dataset.to_frame(), 2)), dataset).axes[0].collections
+    [cells, *_] = mm.plots.site_map(mm.solve(mm.MESP(dataset.to_frame(), 2)), dataset).axes[0].collections
     assert cells.get_array().mask.tolist() == [[False, False, False, True], [False, True, False, False]]
     time_last = np.nan_to_num(cube[:, 0], nan=9.969209968386869e36).transpose(1, 2, 0)
     assert_covariance(netcdf({"sst": (("lat", "lon", "time"), time_last)}, coords), labels)

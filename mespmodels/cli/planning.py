@@ -17,7 +17,7 @@ from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.gate import Data, Labels
 from mespmodels.io import estimation, repair
 from mespmodels.io.dataset import Remarks
-from mespmodels.io.kinds.sites import NO_KERNEL
+from mespmodels.io.reading import read_sites
 from mespmodels.problems.base import Problem
 from mespmodels.problems.constraints import Constraint, min_distance
 from mespmodels.problems.covariance import Covariance, kernel_source, standardized
@@ -66,7 +66,7 @@ def _without_kernel(flags: Namespace, options: dict[str, Data]) -> io.Dataset:
             raise InputError(f"--fit finds the range, the sill and the nugget of a round kernel. Leave --{name} out.")
     if flags.kind not in (None, "sites"):
         raise InputError(f"--fit applies to sites, but the file is to be read as {flags.kind}. Drop one of the two.")
-    return io.read(flags.file, **options | {"kind": "sites", "range": NO_KERNEL, "standardize": False, "repair": False})
+    return read_sites(flags.file, **options)
 
 
 def _fitted(flags: Namespace, sites: io.Dataset) -> "FittedKernel":

@@ -77,6 +77,8 @@ def stated_conditions(flags: Namespace, dataset: io.Dataset) -> Options:
     if flags.min_distance is not None:
         if (points := dataset.coordinates) is None:
             raise InputError("--min-distance needs coordinates. Give --sites, or read FILE as sites, with --range.")
+        if dataset.distortion:
+            raise InputError(dataset.distortion)
         placed = is_placed(points)
         barred = [*dataset.blank, *labels.positions(exclude, "exclude")]
         if lacking := [labels[i] for i in np.setdiff1d(np.flatnonzero(~placed), barred)]:

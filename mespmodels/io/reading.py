@@ -237,6 +237,8 @@ def _interpret(content: Content, options: Options, remarks: Remarks) -> Dataset:
         )
     if options.kind is None and not options.columns:
         ambiguity.refuse_other_layouts(table)
+    if options.kind == "sites" and not options.columns:
+        ambiguity.refuse_distances(table)
     kinds = {"sites": sites.from_table, "features": features.from_table, "design": designs.from_table}
     return kinds.get(options.kind or "", observations.from_table)(table, options, remarks)
 

@@ -126,7 +126,7 @@ class Positions:
             coordinates=self.points,
             geographic=self.geographic,
             crs=self.crs,
-            xy=self.xy[:, :2],
+            xy=self.xy[:, :2] if self.geographic else self.xy,
             distortion=self.distortion,
         )
 

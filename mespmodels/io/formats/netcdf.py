@@ -46,7 +46,9 @@ def classic(
             import netCDF4
 
             memory = None if isinstance(file, Path) else file.getvalue()
-            store = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(file if memory is None else "memory", memory=memory))
+            store = xarray.backends.NetCDF4DataStore(
+                netCDF4.Dataset(file if memory is None else "memory", memory=memory)
+            )
             data = xarray.open_dataset(store, **_AS_STORED)
         else:
             data = xarray.open_dataset(file, engine="scipy", **_AS_STORED)
@@ -111,7 +113,9 @@ def variables(data: "xr.Dataset", options: Options, remarks: Remarks) -> dict[st
         if names:
             placed = {axes.kind_of(name, data[name].attrs) for name in names} & set(axes.HORIZONTAL)
             load = partial(_table, data, axis, names, options)
-            found[str(axis)] = Stored((data.sizes[axis], len(names)), load, len(placed) > 1, set(names) <= set(data.coords))
+            found[str(axis)] = Stored(
+                (data.sizes[axis], len(names)), load, len(placed) > 1, set(names) <= set(data.coords)
+            )
     return found
 
 
