@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +30,6 @@ _WORLD_MAPS = (
 )
 
 
-@lru_cache(maxsize=16)
 def _parsed(crs: str) -> "pyproj.CRS":
     extras.require("Understanding its reference system", "pyproj")
     import pyproj
@@ -177,7 +175,7 @@ def _on_globe(xy: Matrix, crs: str) -> Matrix:
 
 
 def _distortion(xy: Matrix, crs: str) -> str | None:
-    """The complaint, if distances on the map are not those on the ground: among some sites, and to their neighbours."""
+    """The complaint, if distances on the map are not those on the ground: among some sites and their neighbours."""
     if len(xy := xy[is_placed(xy[:, :2]), :2]) < 2:
         return None
     sample = xy[np.r_[0 : len(xy) : len(xy) // 30 + 1, xy.argmin(axis=0), xy.argmax(axis=0)]]

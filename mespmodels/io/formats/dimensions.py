@@ -240,9 +240,9 @@ def _from_ragged(
     for dim in array.dims:
         if dim != sample:
             raise surplus_axis(str(dim), _SURPLUS["other"], _ticks(array, dim))
-    levels = [c for c in array.coords.values() if c.ndim and axes.kind_of(c.name, c.attrs) == "level"]
-    if (clock := _clock(array)) is None or "profile" in str(data.attrs.get("featureType")).lower():
-        what = f"profiles along {levels[0].name}" if levels else "readings without times"
+    profiles = "profile" in str(data.attrs.get("featureType")).lower()
+    if (clock := _clock(array)) is None or profiles:
+        what = "profiles in depth or height" if profiles else "readings without times"
         raise InputError(f"It holds {what}, in a ragged array. Save one level as a time series at each station.")
     numbers = cf.values_of(layout)
     if counted:
