@@ -19,10 +19,10 @@ from mespmodels.jit.compiler import on_compiling
 from mespmodels.parallel.crew import Crew
 from mespmodels.parallel.pools import Pool, open_pool
 from mespmodels.problems.base import Problem
-from mespmodels.problems.experiments.model import CENTRE
 from mespmodels.proofs import verification
 from mespmodels.proofs.journal import Journal
 from mespmodels.results import Progress, Ranked, Result
+from mespmodels.results.rounding import allowing_for_rounding
 from mespmodels.search.checkpoint import Checkpoint, Saver
 from mespmodels.search.events import ROOT
 from mespmodels.search.job import Job
@@ -89,7 +89,7 @@ class Run:
             if isinstance(fault, MemoryError) and ledger.incumbents.ranked:
                 self._note("The search ran out of memory, and stopped with the best subset so far.")
                 fault = None
-            result = self._allowing_for_rounding(self._concluded())
+            result = allowing_for_rounding(self._concluded(), self._note)
             result = replace(result, greedy_value=heuristics.greedy_value if heuristics else None)
             self._publish(result)
         result = replace(result, notes=tuple(self._notes))
@@ -259,19 +259,6 @@ class Run:
             problem=problem,
             trace=self._trace.columns if self._trace else None,
         )
-
-    def _allowing_for_rounding(self, result: Result) -> Result:
-        """The search was on numbers that may have been rounded on the way from the user's."""
-        doubt = max((self._problem.doubt(np.array(entry.indices)) for entry in result.top), default=0.0)
-        if doubt < tolerances.OPTIMAL_GAP / 1000:
-            return result
-        status = result.status
-        if max(result.gap, tolerances.OPTIMAL_GAP / 2) + 2 * doubt > tolerances.OPTIMAL_GAP and status == "optimal":
-            status = "rounding_limit"
-        if status == "rounding_limit" or 4 * doubt > tolerances.OPTIMAL_GAP:
-            self._note(f"Rounding may move the value by {doubt:.1g}, and the upper bound allows for that. {CENTRE}")
-        doubt = doubt if doubt < tolerances.LARGEST_ALLOWANCE else np.inf
-        return replace(result, status=status, upper_bound=result.upper_bound + doubt, gap=result.gap + doubt)
 
 
 def _capped(nodes: list[Node], bound: float) -> list[Node]:

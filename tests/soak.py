@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pencil_trials
 import pytest
+import soak_conditioning
 import soak_designs
 from detours import change_engines_at_random, climb_every_rung
 from families import check_result, optimum, random_problem
@@ -106,6 +107,8 @@ def main(count=10_000, first=0):
                 pencil_trials.trial(seed)
             elif seed % 4 == 1:
                 soak_designs.trial(seed)
+            elif seed % 4 == 2:
+                soak_conditioning.trial(seed)
         except Exception:
             failures += 1
             print(f"seed {seed}:\n{traceback.format_exc(limit=-3)}", flush=True)

@@ -5,13 +5,16 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import soak_conditioning
 import soak_designs
 
 import mespmodels as mm
 from mespmodels.engines.counts.tree import Tree
 from mespmodels.engines.symmetry import engine as symmetric
 from mespmodels.engines.symmetry.invariance import DesignInvariance, EntropyInvariance
+from mespmodels.formulations.core.counts import Counts
 from mespmodels.search.driver import Ledger
+from mespmodels.search.heuristics import exchange
 from mespmodels.search.heuristics.exchange import Exchange
 from mespmodels.search.incumbents import Incumbents
 
@@ -154,3 +157,35 @@ def test_a_proposal_that_names_a_variable_twice_is_dropped():
     incumbents = Incumbents(instance, 1e-6)
     incumbents.offer(np.array([2, 2]))
     assert not incumbents.ranked
+
+
+@pytest.mark.parametrize("seed", [*range(30), 65, 127, 2365])
+def test_raw_polynomials_agree_with_exact_arithmetic(seed):
+    soak_conditioning.trial(seed)
+
+
+@pytest.mark.parametrize("seconds", [0, None])
+@pytest.mark.parametrize("rows", [0, 3])
+def test_replicates_take_no_row_for_each_possible_run(rows, seconds, rng):
+    options = {"A": rng.integers(1, 10, (rows, 200)), "b": [4.0 * 300] * rows} if rows else {}
+    problem = mm.DOptimal(rng.standard_normal((200, 20)), 300, replicates=True, **options)
+    with mock.patch.object(exchange, "GRACE", 0.0):
+        result = mm.solve(problem, time_limit=seconds, node_limit=1, top=2)
+    assert problem.is_feasible(result.selected)
+    assert result.value == pytest.approx(problem.evaluate(result.selected))
+    assert len(result.top) == (2 if seconds is None else 1)
+    assert result.d_efficiency > 0.7
+    assert "points" not in vars(problem.instance)
+
+
+def test_counts_and_states_are_each_other_s_inverse(rng):
+    for _ in range(100):
+        counts = Counts(rng.integers(1, 5, 4))
+        state = rng.integers(-1, 2, counts.size).astype(np.int8)
+        own = [state[counts.owners == i].tolist() for i in range(4)]
+        low, high = counts.box(state)
+        assert low.tolist() == [len(part) - [*part[::-1], 1].index(1) for part in own]
+        assert high.tolist() == [[*part, 0].index(0) for part in own]
+        assert (low > high).any() or np.array_equal(counts.box(counts.state(low, high)), [low, high])
+        relaxed = np.minimum(rng.random(4) * 5, counts.most)
+        assert np.bincount(counts.owners, counts.point(relaxed)) == pytest.approx(relaxed)

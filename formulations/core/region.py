@@ -93,14 +93,14 @@ class Region:
         return sparse.csr_array(self.A.multiply(1 / self.row_sizes[:, None])), self.b / self.row_sizes
 
     def admits(self, subset: Indices) -> bool:
-        x = indicator(subset, self.n)
-        if len(subset) != self.s or x.sum() != self.s or (x < self.lower).any() or (x > self.upper).any():
+        sides = self.state[np.unique(subset)]
+        if not len(subset) == len(sides) == self.s or (sides == OUT).any() or (sides == FREE).sum() != self.left:
             return False
-        if self.cuts is not None and not self.cuts.hold_at(x):
+        if self.cuts is not None and not self.cuts.hold_at(indicator(subset, self.n)):
             return False
         if not all(spacing.allows(subset) for spacing in self.spacings):
             return False
-        return not len(self.b) or bool((self.A @ x <= self.b).all())
+        return not len(self.b) or bool((self.A @ indicator(subset, self.n) <= self.b).all())
 
     def restrict(self, state: State, kept: Indices) -> "Region":
         """The region over the `kept` variables, given `state` for the others, less rows that cannot bind."""

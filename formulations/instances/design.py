@@ -70,13 +70,13 @@ class Design(Instance):
         return int(self.candidates.shape[1])
 
     def rows(self, variables: Indices) -> Matrix:
-        return self.candidates[self.counts.owners[variables]]
+        return self.candidates[self.counts.owner_of(variables)]
 
     def canonical(self, subset: Indices) -> Indices:
         """The one subset that stands for all those with the same counts."""
         if self.replicates is None or len(np.unique(subset)) < len(subset):
             return subset
-        return self.counts.variables(self.counts.owners[subset])
+        return self.counts.variables(self.counts.owner_of(subset))
 
     def information_rows(self, subset: Indices) -> Matrix:
         return np.vstack([self.prior_rows, self.rows(subset)])
@@ -100,11 +100,13 @@ class Design(Instance):
         allowance = tolerances.roundoff(m, 2.0)
         scores += allowance * np.sqrt(scores) * (np.abs(self.candidates) @ lengths)
         known += allowance * float(np.sqrt(known) * np.linalg.norm(np.abs(self.prior_rows) @ lengths))
-        return Majorant(known - m - 2 * float(np.log(np.abs(np.diagonal(R))).sum()), scores[self.counts.owners])
+        return Majorant(known - m - 2 * float(np.log(np.abs(np.diagonal(R))).sum()), scores.repeat(self.counts.most))
 
     def whitener(self, x: Vector) -> Matrix:
         """The inverse factor of B + A'Diag(x)A."""
-        weights = np.bincount(self.counts.owners, np.maximum(x, 0))
+        return self._whitener_of(np.add.reduceat(np.maximum(x, 0), self.counts.starts))
+
+    def _whitener_of(self, weights: Vector) -> Matrix:
         support = np.flatnonzero(weights > 0)
         rows = np.vstack([self.prior_rows, self.candidates[support] * np.sqrt(weights[support, None])])
         if len(rows) < rows.shape[1]:
@@ -112,7 +114,7 @@ class Design(Instance):
         return linalg.whitener(rows.T)
 
     def quick_majorant(self) -> Majorant:
-        return self.majorant_from(self.whitener(np.full(self.n, self.s / self.n)))
+        return self.majorant_from(self._whitener_of(self.counts.most * (self.s / self.n)))
 
     def _whitened(self, subset: Indices) -> Matrix:
         weights = np.sqrt(np.maximum(self.counts.of(subset), _RIDGE))
@@ -132,7 +134,7 @@ class Design(Instance):
             leverages, inverse = leverages - (whitened @ step) ** 2, inverse - np.outer(step, step)
 
     def swap_gains(self, subset: Indices) -> Matrix:
-        whitened, runs = self._whitened(subset), self.counts.owners[subset]
+        whitened, runs = self._whitened(subset), self.counts.owner_of(subset)
         leverages = (whitened**2).sum(axis=1)
         ratios = np.outer(1 - leverages[runs], 1 + leverages) + (whitened[runs] @ whitened.T) ** 2
         gains: Matrix = np.log(np.maximum(ratios, TINY))

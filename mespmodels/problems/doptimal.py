@@ -13,6 +13,7 @@ from mespmodels.formulations.core.counts import Counts
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
+from mespmodels.formulations.core.tolerances import DOUBTFUL_PIVOT
 from mespmodels.formulations.instances.design import Design
 from mespmodels.gate import Data, Frame, Labels, Names
 from mespmodels.problems.base import Options, Problem
@@ -191,7 +192,7 @@ class DOptimal(Problem):
         if most.sum() < self.s:
             raise InputError(f"replicates allows only {counted(most.sum(), 'run')}, but s is {self.s}. Lower s.")
         self.model.require_estimable(self.s)
-        if self.replicated and (possible := int(self._counts().most.sum())) > MOST_POSSIBLE_RUNS:
+        if self.replicated and (possible := self._counts().size) > MOST_POSSIBLE_RUNS:
             raise InputError(
                 f"There are {possible:,} possible runs, too many to search. Give replicates a lower limit."
             )
@@ -206,7 +207,7 @@ class DOptimal(Problem):
     def instance(self) -> Design:
         """The problem on plain arrays, as formulations and engines take it."""
         counts = self._counts()
-        region = Region.plain(len(counts.owners), self.s).with_state(counts.state(*self._limits()))
+        region = Region.plain(counts.size, self.s).with_state(counts.state(*self._limits()))
         A = self.A[:, counts.owners] if self.replicated and len(self.b) else self.A
         return self._build(region.with_rows(A, tightened(self.A, self.b)))
 
@@ -220,7 +221,7 @@ class DOptimal(Problem):
         return counts.variables(np.repeat(np.arange(self.n), times))
 
     def to_positions(self, variables: Iterable[int]) -> tuple[int, ...]:
-        return tuple(self.instance.counts.owners[list(variables)].tolist())
+        return tuple(self.instance.counts.owner_of(np.fromiter(variables, np.intp)).tolist())
 
     def evaluate(self, subset: Names) -> float:
         """The objective of a design, with the prior and the runs done, whether or not it meets the constraints.
@@ -284,7 +285,11 @@ class DOptimal(Problem):
         return self.model.value(self.rows_for(frame))
 
     def doubt(self, positions: Indices) -> float:
-        return self.model.doubt(self.design[positions], computed=self._formula is not None)
+        if len(positions):
+            return self.model.doubt(self.design[positions], computed=self._formula is not None)
+        # No design was found. Unless the constraints are to blame, some may only have looked singular.
+        is_frail = self.model.least_pivot < DOUBTFUL_PIVOT**1.5 and self.instance.region.refutation() is None
+        return np.inf if is_frail else 0.0
 
     def is_feasible(self, subset: Names) -> bool:
         """Check a design against the constraints and the limits on replicates.

@@ -115,8 +115,8 @@ class InOrder(Engine):
             return Verdict(np.inf, fixings(state, implied, -np.inf), warm=warm)
         verdict = self._engine.examine(state, warm, context)
         if verdict.branch >= 0 and state[verdict.branch] == FREE and verdict.x is not None:
-            i = counts.owners[verdict.branch]
-            runs = int(verdict.x[counts.owners == i].sum())
+            i = counts.owner_of(np.array([verdict.branch]))[0]
+            runs = int(verdict.x[counts.starts[i] :][: counts.most[i]].sum())
             verdict.branch = int(counts.starts[i] + np.clip(runs, low[i], high[i] - 1))
         return verdict
 

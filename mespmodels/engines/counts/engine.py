@@ -46,9 +46,7 @@ class CountEngine(Engine):
         return Tree(design, self._basis, self._rows, np.array(design.counts.box(state)), start, lineage_in(context))
 
     def _point(self, tree: Tree) -> Vector:
-        counts = self._design.counts
-        point: Vector = np.clip(np.clip(tree.start.x, *tree.box)[counts.owners] - counts.ranks, 0, 1)
-        return point
+        return self._design.counts.point(np.clip(tree.start.x, *tree.box))
 
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
         tree, first = self._tree(state, context), self._start is None

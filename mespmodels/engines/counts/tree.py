@@ -14,6 +14,7 @@ from mespmodels.formulations.instances.design import Design
 
 SETUP_WORK, OFFER_WORK = 2e-4, 1.5e-4
 STACK_ENTRIES = 2_000_000
+PARTS_BYTES = 200_000_000  # each decision may be handed back as a node, with a byte for each possible run
 
 
 class Start(NamedTuple):
@@ -44,7 +45,7 @@ class Tree:
             duals=np.empty((levels, len(start.duals))),
             bounds=np.empty(levels),
             depths=np.empty(levels, np.intp),
-            decisions=np.zeros((self._first + 4 * len(points) + 100, 3), np.intp),
+            decisions=np.zeros((self._first + min(4 * len(points) + 100, 2 + PARTS_BYTES // design.n), 3), np.intp),
         )
         if lineage.images.size:
             self._stack.decisions[: self._first] = lineage.decisions

@@ -102,7 +102,8 @@ class Symmetric(Engine):
 
     def _decision(self, variable: int, state: State) -> Indices:
         counts = self._invariance.counts
-        return np.array([[counts.owners[variable], counts.ranks[variable] + 1, state[variable] == IN]], np.intp)
+        owner = counts.owner_of(np.array([variable]))[0]
+        return np.array([[owner, variable - counts.starts[owner] + 1, state[variable] == IN]], np.intp)
 
     def _traced(self, verdict: Verdict, state: State, lineage: Lineage, cutoff: float) -> Verdict:
         # Every split must be on record, so the driver is never left to choose where.

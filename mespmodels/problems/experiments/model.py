@@ -44,12 +44,16 @@ class LinearModel:
         return np.vstack([self.known_rows, rows])
 
     @cached_property
+    def least_pivot(self) -> float:
+        """The least share of its length that a term has apart from the others, over all usable candidates."""
+        return float(gram_pivots(self._with_known(self.design[self.usable]))[0][-1])
+
+    @cached_property
     def basis(self) -> Matrix | None:
         """New parameters for nearly dependent terms, which change no value. Raises InputError for dependent ones."""
-        rows = self._with_known(self.design[self.usable])
-        least = gram_pivots(rows)[0][-1]
-        if least > max(tolerances.DOUBTFUL_PIVOT, 4 * self.precision):
+        if (least := self.least_pivot) > max(tolerances.DOUBTFUL_PIVOT, 4 * self.precision):
             return None
+        rows = self._with_known(self.design[self.usable])
         # What rounding could have left of a dependent column does not count, unless nothing was rounded.
         is_exact = self.precision == tolerances.EPS and exact.unrounded(rows).all()
         is_clear = is_exact or least > tolerances.zero_length(len(self.terms), self.precision)
@@ -92,7 +96,10 @@ class LinearModel:
 
     def value(self, runs: Matrix) -> float:
         """ldet of the information of these runs and of what is known."""
-        return gram_logdet(self.rebased(self._with_known(runs)))
+        rows = self._with_known(runs)
+        if (value := gram_logdet(self.rebased(rows))) == -np.inf or self.basis is None:
+            return value
+        return gram_logdet(exact.product(rows, exact.orthogonaliser(rows)))  # without the rounding of the rebased rows
 
     def _factors(self, runs: Matrix) -> tuple[Matrix, Matrix]:
         """Q and W, where W W' is the inverse of the information and Q holds its rows times W."""

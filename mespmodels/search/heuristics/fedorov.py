@@ -6,6 +6,8 @@ from mespmodels.engines.counts.leverages import whiten
 from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.jit.compiler import PLAIN, compiled, fortran
 
+LONGEST_CALL = 1e8  # nominal nanoseconds; a call cannot be interrupted
+
 
 @compiled
 def exchange(
@@ -18,7 +20,10 @@ def exchange(
     (n, m), (uses, limits) = points.shape, rows
     weights, scores, slack = np.empty(n), np.empty(n), np.empty(len(limits))
     scaled, R, whitened = np.empty((n, m)), np.empty((m, m)), np.empty((m, n))
-    members, held = np.empty(n, np.intp), np.empty((min(n, runs.sum()), m))
+    movable = 0
+    for i in range(n):
+        movable += box[1, i] > box[0, i]
+    members, held = np.empty(n, np.intp), np.empty((min(movable, runs.sum()), m))
     cross, kept_until, barred_until = np.empty((len(held), n)), np.zeros(n), np.zeros(n)
     record, work = -np.inf, 0.0
     for step in range(len(dice) + 20 * len(held) + 20):
@@ -30,6 +35,8 @@ def exchange(
             for i in range(n):
                 best[i] = runs[i]
         elif step >= len(dice) or np.isnan(value):
+            break
+        if work > LONGEST_CALL:
             break
         count = 0
         for i in range(n):
