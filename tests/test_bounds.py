@@ -57,11 +57,8 @@ def test_back_ends_agree(name, constrained):
 def test_back_ends_agree_at_thirty_variables(name):
     problem = mm.MESP(field(np.random.default_rng(1), 30), 12)
     found = [mm.bound(problem, name, backend=backend) for backend in SOLVED_BY[name]]
-    least = min(bound.value for bound in found)
-    for bound in found:
-        # SCS reaches its cap of iterations on dfact-aug, and says so.
-        assert bound.converged or bound.backend == "scs"
-        assert bound.value - least < (1e-4 if bound.converged else 1e-3)
+    assert all(bound.converged for bound in found)
+    assert np.ptp([bound.value for bound in found]) < 1e-4
 
 
 @pytest.mark.parametrize("name", ["linx", "ddfact", "dfact", "bqp"])

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import metadata
 from importlib.util import find_spec
@@ -14,6 +15,7 @@ from scipy import sparse
 from mespmodels.formulations.core.arrays import Expression, Vector
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import BackendError
+from mespmodels.formulations.export.cvxpy_model import is_dual
 from mespmodels.solvers.base import Backend, Request, accepted
 from mespmodels.solvers.certify import certify
 from mespmodels.solvers.conic import models as conic_models
@@ -78,6 +80,10 @@ class Conic(Backend):
         return 0.2 + 2e-11 * sum(float(order) ** 6 for order in formulation.cone_orders())
 
     def settings(self, request: Request) -> dict[str, object]:
+        return {}
+
+    def first_try(self, formulation: Formulation) -> dict[str, object]:
+        """Settings for a short solve beforehand. If it succeeds, the real one starts from its solution."""
         return {}
 
     def unbroken_seconds(self, formulation: Formulation) -> float:
@@ -171,7 +177,11 @@ class Conic(Backend):
 
         model, options = formulation.conic_model(), partial(self._options, formulation, request)
         problem = model.problem
-        self._run(problem, options, conic_models.starts(formulation) if self.starts_warm else {})
+        starts = conic_models.starts(formulation) if self.starts_warm else {}
+        if trying := {} if request.options else self.first_try(formulation):
+            with suppress(BackendError):
+                self._run(problem, lambda: options() | trying, starts)
+        self._run(problem, options, starts)
         x = model.read_x()
         if x is None:
             raise BackendError(f"it ended with status {problem.status!r} and no point")
@@ -201,6 +211,10 @@ class SCS(Conic):
     def settings(self, request: Request) -> dict[str, object]:
         accuracy = max(request.tolerance / 10, 1e-10)
         return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": MOST_SCS_STEPS}
+
+    def first_try(self, formulation: Formulation) -> dict[str, object]:
+        # On dfact-aug, SCS stalls for thousands of steps as it adapts its scale, and needs about 150 at a fixed one.
+        return {"adaptive_scale": False, "scale": 1.0, "max_iters": 500} if is_dual(formulation) else {}
 
     def unbroken_seconds(self, formulation: Formulation) -> float:
         return sum(1e-9 * order**4 + 1e-7 * formulation.region.n * order**2 for order in formulation.cone_orders())
