@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, Warm, lift
-from mespmodels.engines.rows.working_set import WorkingSet, pass_work
+from mespmodels.engines.rows.working_set import Expired, WorkingSet, pass_work
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, State, Vector
 from mespmodels.formulations.instances.entropy import greedy_variances
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
@@ -37,11 +37,12 @@ class RowsEngine(Engine):
         point, work = self._start(state, warm, context.leader)
         try:
             solved = self._generate(state, point, context)
+            majorant = solved.majorant(live)
         except np.linalg.LinAlgError:
             return Verdict(np.inf, work=work, failure="the chosen variables were singular to rounding.")
-        if pass_work(instance.source.entry_work, len(solved.members), len(live)) > context.seconds_left() + 0.5:
-            return Verdict(np.inf, warm=warm, work=work + solved.work, unfinished=context.expired())
-        majorant, x = solved.majorant(live), (state == IN).astype(float)
+        except Expired:
+            return Verdict(np.inf, warm=warm, work=work, unfinished=True)
+        x = (state == IN).astype(float)
         x[solved.members] = solved.x
         verdict = lift(majorant, x[live], live, state, instance.s, context.cutoff)
         verdict.work = work + solved.work + 1e-7 * len(live) + 2e-8 * len(state)

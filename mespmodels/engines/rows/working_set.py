@@ -19,6 +19,10 @@ ALIKE = 0.3  # a squared cosine, in the dual point's metric
 MOST_STEPS = 40
 
 
+class Expired(Exception):
+    """Time ran out during a pass."""
+
+
 class WorkingSet:
     """The best point found on `members`, which are free at `state`, and the majorant that it gives."""
 
@@ -32,6 +36,7 @@ class WorkingSet:
         accuracy: float,
         context: Context,
     ) -> None:
+        self._context = context
         self._source = source = instance.source
         self._region, self._given = instance.region, np.flatnonzero(state == IN)
         order = len(members) + instance.s
@@ -79,6 +84,8 @@ class WorkingSet:
         given, needed = len(self._given), np.searchsorted(among, np.append(self._given, self.members))
         scores = np.empty(source.n)
         for span in source.spans(len(needed)):
+            if span.start and self._context.expired():
+                raise Expired
             rows, variances = source.rows(needed, span), source.diagonal[span] * (1 + self._padding)
             if given:
                 explained = self._explained(rows[:given])

@@ -5,7 +5,7 @@ import numpy as np
 from mespmodels.engines.base import MEMORY
 from mespmodels.engines.rows.working_set import pass_work
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import OUT, Indices, Matrix, State, Vector, indicator
+from mespmodels.formulations.core.arrays import OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger
@@ -13,7 +13,7 @@ from mespmodels.search.heuristics.local import BATCH_WORK, GRACE, Heuristics, ba
 from mespmodels.search.incumbents import Incumbents
 
 POOL, SHORTLIST = 500, 12_000  # variables, and more for a large subset
-RESTARTS = 30
+RESTARTS, KICK_WORK = 6, 1e-3
 GAIN = 1 + 1e-9
 
 
@@ -30,18 +30,21 @@ class _Pool(Heuristics):
     def work(self) -> float:
         return -self._balance
 
-    def search(self, subset: Indices, restarts: int) -> Indices:
-        """Best swaps; then again from a part of the subset and a random variable, so many times."""
-        self._improve(np.searchsorted(self._kept, subset), effort=0.0)
+    def search(self, subset: Indices, restarts: int, afresh: bool) -> Indices:
+        """Best swaps; then again from a part of the best subset and a random variable, so many times."""
         n, s, free = self._region.n, self._region.s, self._region.free
-        for _ in range(restarts):
-            if (leader := self._incumbents.leader) is None or self._seconds_left() <= 0:
+        if not afresh:
+            self._improve(np.searchsorted(self._kept, subset), effort=0.0)
+        for _ in range(restarts if len(free) else 0):
+            if self._seconds_left() <= 0:
                 break
-            preference, new = indicator(leader, n), self._random.choice(free)
-            likeness = np.abs(self._instance.source.block(np.array([new]), leader)[0])
-            order = np.argsort(-likeness) if self._random.random() < 0.5 else self._random.permutation(s)
-            preference[leader[order[: self._random.integers(1, min(s, 10) + 1)]]], preference[new] = 0, 2
-            self._improve(self._greedy(preference), effort=0.0)
+            preference, new = np.zeros(n), self._random.choice(free)
+            if (leader := self._incumbents.leader) is not None:
+                likeness = np.abs(self._instance.source.block(np.array([new]), leader)[0])
+                order = np.argsort(-likeness) if self._random.random() < 0.5 else self._random.permutation(s)
+                preference[leader[order[self._random.integers(1, min(s, 10) + 1) :]]] = 1
+            preference[new] = 2
+            self._improve(self._greedy(preference), effort=KICK_WORK)
         leader = self._incumbents.leader
         return subset if leader is None else self._kept[leader]
 
@@ -52,6 +55,7 @@ class Pooled(Heuristics):
     def __init__(self, ledger: Ledger, seed: int, memory: float = MEMORY) -> None:
         super().__init__(ledger, seed, memory)
         self._size = POOL + 10 * self._region.s
+        self._best_on_sample, self._contenders = -np.inf, np.zeros(0, np.intp)  # the last shortlist made from all
         self._favoured = np.zeros(0, np.intp)  # lately in a local optimum, or in the support of a relaxation
 
     def _improve(self, subset: Indices | None, effort: float = BATCH_WORK) -> None:
@@ -68,43 +72,61 @@ class Pooled(Heuristics):
             self._rounded_last = x
             self._favour(np.argpartition(-x, min(len(x) - 1, self._size // 4))[: min(self._size // 4, np.sum(x > 0))])
         self._rounds += 1
-        if not np.array_equal(found := self._explored(leader), leader):
-            self._climb(found)
+        if self._incumbents.value > self._descended:
+            return self._climb(leader, afresh=False)
+        afresh = self._rounds % 2 == 0
+        if not np.array_equal(found := self._explored(leader, afresh), leader):
+            self._climb(found, afresh)
 
     def _favour(self, variables: Indices) -> None:
         self._favoured = np.append(variables, self._favoured[~np.isin(self._favoured, variables)])[: self._size // 3]
 
     def _sample(self, count: int) -> Indices:
         free = self._region.free
-        return free if len(free) <= count else self._random.choice(free, count, replace=False)
+        if len(free) <= count:
+            return free
+        # The best sites are often at an edge, which an even sample only comes near.
+        contenders = self._random.permutation(self._contenders)[: count // 2]
+        return self._random.permutation(np.append(contenders, self._random.choice(free, count - len(contenders))))
 
-    def _searched(self, subset: Indices, others: Indices, restarts: int = 0) -> Indices:
-        pool = _Pool(self._instance, np.union1d(subset, others), self._ledger, int(self._random.integers(2**31)))
-        found = pool.search(subset, restarts)
+    def _searched(self, subset: Indices, others: Indices, restarts: int = 0, afresh: bool = False) -> Indices:
+        pool = _Pool(self._instance, np.append(subset, others), self._ledger, int(self._random.integers(2**31)))
+        found = pool.search(subset, restarts, afresh)
         self._balance -= pool.work
         self._incumbents.offer(found)
         return found
 
-    def _explored(self, subset: Indices) -> Indices:
+    def _explored(self, subset: Indices, afresh: bool = False) -> Indices:
         sample = self._sample(8 * self._size)
         rivals = self._rivals(subset, sample, self._size // 3)[0]
-        return self._searched(subset, np.concatenate([rivals, sample[: self._size // 3], self._favoured]), RESTARTS)
+        return self._searched(
+            subset, np.concatenate([rivals, sample[: self._size // 3], self._favoured]), RESTARTS, afresh
+        )
 
-    def _climb(self, subset: Indices) -> None:
-        """Best swaps on a shortlist. The best subset known goes on until no variable at all improves it."""
+    def _climb(self, subset: Indices, afresh: bool = True) -> None:
+        """Best swaps on a sample. A subset that does well there goes on until no variable at all improves it."""
         free, shortlist, value = self._region.free, self._sample(SHORTLIST), self._instance.value(subset)
-        complete = len(shortlist) == len(free)  # whether the shortlist has the subset's best swaps
-        while self._seconds_left() > -GRACE / 2:
+        complete = whole = len(free) <= SHORTLIST  # whether the shortlist has the subset's best swaps
+        promising = False
+        # Under a time limit, the bound needs its share.
+        reserve = min(self._seconds_left(), 1e9) / 2 - GRACE / 2
+        while self._seconds_left() > reserve:
             rivals, ratios = self._rivals(subset, shortlist, self._size // 2)
             better = self._searched(subset, rivals) if ratios.max() > GAIN else subset
             if (reached := self._instance.value(better)) > value:
-                subset, value, complete = better, reached, len(shortlist) == len(free)
-            elif complete or value < self._incumbents.value:
+                subset, value, complete = better, reached, whole
+                continue
+            if complete:
                 self._descended = max(self._descended, value)
                 break
-            else:
-                best = np.argpartition(-self._rivals(subset, free, 1)[1], SHORTLIST)[:SHORTLIST]
-                shortlist, complete = free[best], True
+            # The leader has had the finest tuning, so a fresh subset is compared with the others that have not.
+            if afresh and not promising and value > self._best_on_sample:
+                self._best_on_sample, promising = value, True
+            if not promising and value < self._incumbents.value:
+                break
+            best = np.argpartition(-self._rivals(subset, free, 1)[1], SHORTLIST)[:SHORTLIST]
+            shortlist, complete = free[best], True
+            self._contenders = shortlist
         self._favour(subset)
 
     def _rivals(self, subset: Indices, candidates: Indices, count: int) -> tuple[Indices, Vector]:
@@ -112,7 +134,7 @@ class Pooled(Heuristics):
 
         A ratio is what a swap multiplies the determinant by. The stretches keep near-duplicates from crowding in.
         """
-        part, kept = _among(self._instance, np.union1d(subset, candidates))
+        part, kept = _among(self._instance, np.append(subset, candidates))
         source, own, s = part.source, np.searchsorted(kept, subset), len(subset)
         block = source.block(own, own)
         block.flat[:: s + 1] *= 1 + part.padding
@@ -136,7 +158,7 @@ class Pooled(Heuristics):
             return
         free, wanted = self._region.free, 2 * self._incumbents.capacity + 5
         best = free[np.argsort(-self._rivals(leader, free, 1)[1])[:wanted]]
-        part, kept = _among(self._instance, np.union1d(leader, best))
+        part, kept = _among(self._instance, np.append(leader, best))
         own = np.searchsorted(kept, leader)
         gains = np.where(barred_swaps(part.region, own), -np.inf, part.swap_gains(own))
         for swap in np.argsort(-gains, axis=None)[:wanted].tolist():
