@@ -14,30 +14,59 @@ from numbers import Real
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core import gamma, linalg, tolerances
-from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Point
-from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.arrays import Expression, Indices, Matrix, Vector
+from mespmodels.formulations.core.base import Declaration, Keywords, Point
+from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.gamma_model import gamma_in_cvxpy
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.instances.entropy import CovarianceInstance
 from mespmodels.formulations.transforms.scaling import VarianceScaling
 
+_FACTORS = ("cholesky", "spectral", "sqrt")
 _KAPPA_AND_SCALES = "Scaling variables one by one changes which kappa are valid. Leave out `kappa` or `scaling`."
+
+
+def _factor_of(C: Matrix, given: str | ArrayLike) -> Matrix:
+    if isinstance(given, str):
+        if given not in _FACTORS:
+            raise unknown("factor", given, _FACTORS)
+        F = linalg.pivoted_factor(C)[0]
+        if given == "cholesky":
+            return F
+        left, lengths, _ = np.linalg.svd(F, full_matrices=False)
+        return np.asarray(left * lengths if given == "spectral" else left * lengths @ left.T)
+    remedy = f"Give one of {', '.join(_FACTORS)}, or a matrix F with {len(C)} rows and FF' = C."
+    try:
+        F = np.asarray(given).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"factor is not a matrix of real numbers. {remedy}") from None
+    if F.ndim != 2 or len(F) != len(C):
+        raise InputError(f"factor has shape {F.shape}. {remedy}")
+    units = linalg.deviations(C)
+    if not (miss := float(np.abs((F @ F.T - C) / units / units[:, None]).max())) <= 1e-8:
+        raise InputError(
+            f"FF' differs by {miss:.3g}, at unit variances, from the matrix that the bound works on, which under a "
+            f"complement or a mask is the inverse or the masked one. {remedy}"
+        )
+    return F
 
 
 class DDFact(VarianceScaling):
     name = "ddfact"
     kinds = ("MESP", "GMESP")
     configured_as: ClassVar[tuple[str, ...]] = ("ddfact",)
+    per_variable = ("factor",)
     augmented = False
     chosen_kappa: float | None = None
     mathematics = "Gamma_t(F'Diag(Upsilon o x)F) - x'log Upsilon,  where FF' = C"
     latex = r"\Gamma_t\big(F^\top\mathrm{Diag}(\Upsilon\circ x)F\big)-x^\top\log\Upsilon"
 
-    def __init__(self, instance: CovarianceInstance) -> None:
+    def __init__(self, instance: CovarianceInstance, *, factor: str | ArrayLike | None = None) -> None:
         super().__init__(instance)
+        self._chosen_factor = None if factor is None else _factor_of(instance.C, factor)
         self.unscaled, self.t, self.offset = instance.padded, instance.t, instance.offset
         self._rank_source, self._scales_applied = instance.C, 0
         self._apply(np.zeros(instance.n))
@@ -58,13 +87,22 @@ class DDFact(VarianceScaling):
     def revision(self) -> int:
         return self._scales_applied
 
+    @classmethod
+    def keywords_at_node(cls, keywords: Keywords, kept: Indices) -> Keywords:
+        """A given F is no factor of a node's matrix, and every factor gives the same bound."""
+        return {key: value for key, value in keywords.items() if key != "factor" or isinstance(value, str)}
+
     def factor(self) -> Matrix:
         """G, with at least t columns."""
-        if self.kappa:
+        if self._chosen_factor is None and self.kappa:
             values, vectors = np.linalg.eigh(self.C)
             shifted: Matrix = vectors * np.sqrt(np.maximum(values - self.kappa, 0))
             return shifted
-        G = linalg.pivoted_factor(self._rank_source)[0] * self._roots[:, None]
+        F = linalg.pivoted_factor(self._rank_source)[0] if self._chosen_factor is None else self._chosen_factor
+        G = F * self._roots[:, None]
+        if self.kappa:  # the same singular vectors, so that G tends to F as kappa does to 0
+            left, lengths, right = np.linalg.svd(G, full_matrices=False)
+            G = left * np.sqrt(np.maximum(lengths**2 - self.kappa, 0)) @ right
         return np.pad(G, ((0, 0), (0, max(0, self.t - G.shape[1]))))
 
     def declare(self, x: Expression) -> Declaration:
@@ -140,6 +178,8 @@ class AugmentedDDFact(DDFact):
     instance : CovarianceInstance
     kappa : float, optional
         From 0, which gives DDFact, to the least eigenvalue of C, which gives the lowest bound and is the default.
+    factor : str or matrix, optional
+        F with FF' = C, or "cholesky", "spectral" or "sqrt". It sets the models and the dual point, not the value.
 
     Examples
     --------
@@ -152,12 +192,14 @@ class AugmentedDDFact(DDFact):
     mathematics = "Gamma_t(G'Diag(Upsilon o x)G; kappa) - x'log Upsilon,  where GG' = C - kappa I"
     latex = r"\Gamma^+_t\big(G^\top\mathrm{Diag}(\Upsilon\circ x)G;\kappa\big)-x^\top\log\Upsilon"
 
-    def __init__(self, instance: CovarianceInstance, *, kappa: float | None = None) -> None:
+    def __init__(
+        self, instance: CovarianceInstance, *, kappa: float | None = None, factor: str | ArrayLike | None = None
+    ) -> None:
         if kappa is not None:
             if isinstance(kappa, bool) or not isinstance(kappa, Real) or not kappa >= 0:
                 raise InputError(f"kappa must be a number of at least 0, not {kappa!r}.")
             self.chosen_kappa = float(kappa)
-        super().__init__(instance)
+        super().__init__(instance, factor=factor)
         # The least eigenvalue as a user computes it lies a little above the floor that is used.
         if kappa is not None and kappa > self.kappa * (1 + 1e-9) + 4 * tolerances.roundoff(
             instance.n, np.trace(self.C)

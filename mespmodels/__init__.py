@@ -17,7 +17,7 @@ if not (_Path(__file__).parent / "formulations").is_dir():
 
 if TYPE_CHECKING:
     from mespmodels import plots as plots
-    from mespmodels.bounding import Bound, Model, bound, formulate
+    from mespmodels.bounding import Bound, Model, bound, fix, formulate
     from mespmodels.comparing import compare
     from mespmodels.config import Config
     from mespmodels.formulations.core.errors import BackendError, InputError, MespError
@@ -55,6 +55,7 @@ __all__ = [
     "bound",
     "compare",
     "fit_kernel",
+    "fix",
     "formulate",
     "register_backend",
     "register_formulation",
@@ -67,7 +68,7 @@ __all__ = [
 
 # Names load on first use, so that `mesp --help` does not wait for NumPy.
 _HOMES = {
-    "bounding": ("Bound", "Model", "bound", "formulate"),
+    "bounding": ("Bound", "Model", "bound", "fix", "formulate"),
     "comparing": ("compare",),
     "config": ("Config",),
     "formulations.core.errors": ("BackendError", "InputError", "MespError"),

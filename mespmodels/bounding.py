@@ -4,6 +4,7 @@ import copy
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,14 +14,17 @@ from mespmodels import gate
 from mespmodels.bound_result import Bound, Fixing
 from mespmodels.config import Config, ConfigSource, bound_names
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import Expression
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Expression
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.core.tolerances import EPS
 from mespmodels.modelling import Model
 from mespmodels.problems.base import Problem, require_problem
+from mespmodels.tuning.fixing import fixed_point
 from mespmodels.tuning.recipe import Recipe, checked_mask
+from mespmodels.tuning.trial import try_declared
 
-__all__ = ["Bound", "Fixing", "Model", "bound", "formulate"]
+__all__ = ["Bound", "Fixing", "Model", "bound", "fix", "formulate"]
 
 Scaling: TypeAlias = str | ArrayLike
 Mask: TypeAlias = str | ArrayLike | None
@@ -180,3 +184,64 @@ def bound(
         found = replace(found, x=np.bincount(owners, found.x, problem.n).astype(float), _replicated=True)
     object.__setattr__(found, "seconds", time.perf_counter() - began)
     return found
+
+
+def fix(
+    problem: Problem | Model,
+    lower_bound: float,
+    bounds: str | Sequence[str | Sequence[str]] | None = None,
+    *,
+    backend: str | None = None,
+    config: ConfigSource = None,
+) -> Fixing:
+    """Fix variables by duals, bound the smaller problem again, and so on until no bound fixes any more.
+
+    Parameters
+    ----------
+    problem : Problem or Model
+        A model from `formulate` is fixed by its own bound, with its scaling, mask, keywords and constraints.
+    lower_bound : float
+        The value of a feasible subset.
+    bounds : list, optional
+        They take turns; an entry such as "linx+ddfact" is a mix. By default, those of `compare`.
+    backend, config
+        As for `bound`.
+
+    Returns
+    -------
+    Fixing
+        The free variables that are out, and in, in every subset worth at least `lower_bound`.
+
+    Raises
+    ------
+    InputError
+        If `lower_bound` is no number, or is shown to be above the optimum.
+
+    Examples
+    --------
+    >>> mm.fix(mm.MESP(np.diag([1.0, 2.0, 4.0]), 2), np.log(8), ["linx", "ddfact"])
+    Fixing(zeros=(0,), ones=(1, 2))
+    """
+    if isinstance(lower_bound, bool) or not isinstance(lower_bound, Real) or np.isnan(float(lower_bound)):
+        raise InputError(f"fix takes a number, such as result.value, not {lower_bound!r}.")
+    if isinstance(problem, Model):
+        if bounds is not None:
+            raise InputError("A model is fixed by its own bound. Leave `bounds` out, or pass model.problem.")
+        searches = [problem.as_search(config)]
+    else:
+        require_problem(problem)
+        if problem.replicated:
+            raise InputError("fix gives zeros and ones, which do not describe replicates. Use solve.")
+        names = problem.instance.default_bounds if bounds is None else bounds
+        listed = names.split(",") if isinstance(names, str) else names
+        searches = [formulate(problem, name, config=config).as_search() for name in listed]
+    if not searches:
+        raise InputError("There is no bound to fix by. Name at least one, or leave `bounds` out.")
+    instance = searches[0][0].instance
+    turns = [(recipe, settings.method(recipe.names, backend)) for _, recipe, settings in searches]
+    with one_blas_thread():
+        for recipe, _ in turns:
+            try_declared(instance, recipe)
+        state = fixed_point(instance, turns, float(lower_bound))
+    zeros, ones = (np.flatnonzero((state == side) & (instance.region.state == FREE)) for side in (OUT, IN))
+    return Fixing(tuple(zeros.tolist()), tuple(ones.tolist()))

@@ -41,7 +41,7 @@ class Formulation(Scalable, Solvable):
     --------
     >>> formulation = mm.formulate(mm.MESP(np.eye(4) + 1, 2), "ddfact-aug").formulation
     >>> formulation.keywords(), "smooth" in formulation.capabilities
-    (('kappa',), True)
+    (('kappa', 'factor'), True)
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("MESP",)

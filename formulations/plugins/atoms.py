@@ -1,6 +1,7 @@
 """What the library knows of cvxpy's atoms. They go by name, since their classes move between cvxpy's releases."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import cvxpy as cp
 import numpy as np
@@ -54,10 +55,28 @@ def evaluate(expression: Expression, known: dict[int, Matrix]) -> Matrix:
             value = constant_value(expression)
         else:
             arguments = [evaluate(argument, known) for argument in expression.args]
-            value = entrywise(expression, arguments[0])[0] if name_of(expression) in ENTRYWISE else None
-            value = expression.numeric(arguments) if value is None else value
+            value = _numeric(expression, arguments)
         known[key] = np.asarray(value, dtype=float).reshape(expression.shape)
     return known[key]
+
+
+@contextmanager
+def _asking_cvxpy(atom: Expression) -> Iterator[None]:
+    try:
+        yield
+    except (NotImplementedError, TypeError, IndexError, AttributeError) as error:
+        raise Unreadable(
+            f"cvxpy gives no derivative of its atom {type(atom).__name__}. Write that part with other atoms"
+        ) from error
+    except ValueError as error:
+        raise NoTangent(type(atom).__name__) from error
+
+
+def _numeric(atom: Expression, arguments: list[Matrix]) -> Matrix:
+    if name_of(atom) in ENTRYWISE:
+        return entrywise(atom, arguments[0])[0]
+    with _asking_cvxpy(atom):
+        return np.asarray(atom.numeric(arguments))
 
 
 def entrywise(atom: Expression, u: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix]:
@@ -96,14 +115,8 @@ def jacobians(atom: Expression, arguments: list[Matrix]) -> dict[int, sparse.csr
     fresh = {place: cp.Variable(given.shape) for place, given in enumerate(atom.args) if not given.is_constant()}
     for place, variable in fresh.items():
         variable.save_value(arguments[place])
-    try:
-        found: Mapping[Expression, object] = atom.copy([fresh.get(k, a) for k, a in enumerate(atom.args)]).grad
-    except (NotImplementedError, TypeError, IndexError, AttributeError) as error:
-        raise Unreadable(
-            f"cvxpy gives no derivative of its atom {type(atom).__name__}. Write that part with other atoms"
-        ) from error
-    except ValueError as error:
-        raise NoTangent(type(atom).__name__) from error
+    with _asking_cvxpy(atom):
+        found = atom.copy([fresh.get(k, a) for k, a in enumerate(atom.args)]).grad
     if any(found[variable] is None for variable in fresh.values()):
         raise NoTangent(type(atom).__name__)
     return {place: as_sparse(found[variable], variable.size) for place, variable in fresh.items()}
@@ -126,7 +139,7 @@ def checked_jacobians(atom: Expression, arguments: list[Matrix], value: Matrix) 
     rise = sum(moves[place].ravel("F") @ found[place] for place in found)
     spread = sum(np.abs(moves[place].ravel("F")) @ abs(found[place]) for place in found)
     for sign in (1, -1):
-        moved = atom.numeric([at + sign * moves[k] if k in moves else at for k, at in enumerate(arguments)])
+        moved = _numeric(atom, [at + sign * moves[k] if k in moves else at for k, at in enumerate(arguments)])
         excess = side * (np.ravel(moved, "F") - value.ravel("F") - sign * rise)
         if (excess > 1e-7 * spread + 1e-12 * (1 + np.abs(value.ravel("F")))).any():
             raise NoTangent(type(atom).__name__)

@@ -2,19 +2,20 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from mespmodels.bound_result import Bound
 from mespmodels.engines import lending  # noqa: F401  (registers it)
-from mespmodels.formulations.core.arrays import Expression, PyomoModel
-from mespmodels.formulations.core.base import ConicModel, Formulation
+from mespmodels.formulations.core.arrays import Expression, PyomoModel, Vector
+from mespmodels.formulations.core.base import ConicModel, Formulation, Point
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.export.cvxpy_model import is_dual
 from mespmodels.formulations.export.edits import Edits
 from mespmodels.solvers.base import Request
-from mespmodels.solvers.certify import Certified, is_converged
+from mespmodels.solvers.certify import Certified, certify, is_converged
 from mespmodels.solvers.conic import models as conic_models
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.tuning.recipe import Method
@@ -53,6 +54,23 @@ class Edited:
         began = time.perf_counter()
         self.edits.apply()
         found, dispatcher = self._solve(method)
+        return self._reported(found, dispatcher.backend.name, dispatcher.reason, began)
+
+    def bound_at(self, x: Vector) -> Bound:
+        began, formulation = time.perf_counter(), self.formulation
+        if "smooth" not in formulation.capabilities:
+            raise InputError(f"A point x alone gives no dual point of the {formulation.name} bound. Use bound().")
+        self._tune()
+        if ((x < formulation.region.lower - 1e-6) | (x > formulation.region.upper + 1e-6)).any():
+            raise InputError("x must lie between 0 and 1, and agree with the variables that are forced in or out.")
+        with one_blas_thread(), np.errstate(all="ignore"):
+            found = certify(formulation, Point(x))
+            if found.anchor is None or np.abs(found.anchor.x - x).max() > 1e-5:
+                raise InputError(f"The {formulation.name} relaxation is not finite at this x. Give another point.")
+            found = replace(found, point=replace(found.point, value=formulation.value(found.point)))
+        return self._reported(found, "none", "the point was given", began)
+
+    def _reported(self, found: Certified, backend: str, reason: str, began: float) -> Bound:
         formulation, point, own_dual = self.formulation, found.point, {}
         with one_blas_thread():
             converged = is_converged(formulation, found)
@@ -66,8 +84,8 @@ class Edited:
             name=formulation.name,
             value=float(found.value),
             primal_value=float(point.value),
-            backend=dispatcher.backend.name,
-            reason=dispatcher.reason,
+            backend=backend,
+            reason=reason,
             converged=converged,
             seconds=time.perf_counter() - began,
             x=point.x,

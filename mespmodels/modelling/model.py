@@ -4,6 +4,8 @@ import copy
 from dataclasses import replace
 from typing import Self
 
+from numpy.typing import ArrayLike
+
 from mespmodels.bound_result import Bound
 from mespmodels.config import Config, ConfigSource
 from mespmodels.formulations.core.arrays import Constraint, Expression, PyomoModel
@@ -187,6 +189,32 @@ class Model:
         True
         """
         return self._edited.bound(self._settings(config).method(self._recipe.names, backend))
+
+    def bound_at(self, x: ArrayLike) -> Bound:
+        """The bound and the dual point that a point of your own gives, at the model's scale.
+
+        Parameters
+        ----------
+        x : array
+            A share from 0 to 1 for each variable. It need not meet the count or the rows.
+
+        Returns
+        -------
+        Bound
+            Its `primal_value` is the relaxation's objective at x, and `dual` and `fix` come from the tangent there.
+
+        Raises
+        ------
+        InputError
+            If the relaxation is not finite at x, or has variables besides x, as bqp does.
+
+        Examples
+        --------
+        >>> found = mm.formulate(mm.MESP(np.diag([1.0, 2.0, 4.0]), 2), "ddfact").bound_at([0, 1, 1])
+        >>> round(float(np.exp(found.value)), 6), found.dual["Theta"].shape
+        (8.0, (3, 3))
+        """
+        return self._edited.bound_at(self.problem.labels.vector(x, "x", complete=True))
 
     def _settings(self, config: ConfigSource) -> Config:
         if config is None:

@@ -62,7 +62,7 @@ def _native(instance: Instance, strategy: Strategy) -> list[Entrant]:
 def _on_models(instance: Instance, strategy: Strategy) -> Entrant:
     from mespmodels.engines.model.audit import Audited
     from mespmodels.engines.model.engine import ModelEngine
-    from mespmodels.engines.model.trial import try_declared
+    from mespmodels.tuning.trial import try_declared
 
     if strategy.proving:
         raise InputError(

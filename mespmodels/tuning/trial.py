@@ -50,11 +50,11 @@ def _fault(instance: Instance, recipe: Recipe) -> str | None:
     for state in (region.state, *(_small_node(region, greedy, *sizes, random) for sizes in SMALL_NODES)):
         for subset, ceiling, formulation in _ceilings(instance, recipe, state, greedy, random):
             if (value := instance.value(subset)) > ceiling + SLACK * (1 + 1e-3 * abs(value)):
-                scales = [f"{key} = {v:.4g}" for key, v in formulation.parameters().items() if isinstance(v, float)]
                 found = f"it reaches at most {ceiling:.6f}" if ceiling > -np.inf else "its constraints cannot be met"
+                given = [f", {key} = {v:.4g}" for key, v in formulation.parameters().items() if isinstance(v, float)]
                 return (
-                    f"it is not a valid bound. At the subset {subset.tolist()}, which is worth {value:.6f}, {found}"
-                    f"{' with ' * bool(scales)}{', '.join(scales)}. That is below the objective, so no search began"
+                    f"it is not a valid bound, since it lies below the objective. The subset {subset.tolist()} is "
+                    f"worth {value:.6f}, and there {found} (n = {formulation.region.n}{''.join(given)})"
                 )
     return None
 
