@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mespmodels as mm
+from mespmodels import display
 from mespmodels.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -29,6 +30,7 @@ def pytest_runtest_call():
 def isolated(tmp_path, monkeypatch):
     """Each test runs in an empty folder, with none of the user's settings."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(display, "LONG_SECONDS", np.inf)  # or a slow machine would print more than a fast one
     for name in [name for name in os.environ if name.startswith("MESP_")]:
         monkeypatch.delenv(name)
 

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from mespmodels import display
 from mespmodels.cli import main
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -88,5 +89,6 @@ def refresh(page):
 
 
 if __name__ == "__main__":
+    display.LONG_SECONDS = float("inf")
     for path in sys.argv[1:] or [DOCS / "index.md", *TUTORIALS]:
         refresh(Path(path).resolve())

@@ -70,7 +70,7 @@ class LeadingEigenvalues(CovarianceInstance):
         ratios = np.outer(1 - leverages[subset], 1 + leverages) + (whitened[subset] @ whitened.T) ** 2
         gains: Matrix = np.log(np.maximum(ratios, TINY))
         gains[:, subset] = gains[:, self.region.state == OUT] = -np.inf
-        best = np.argsort(-gains, axis=None)[: min(2_000_000 // s**2, 200_000_000 // s**3)]
+        best = np.argsort(-gains, axis=None)[: min(300_000 // s**2, 200_000_000 // s**3)]
         places, newcomers = np.divmod(best[gains.flat[best] > -np.inf], self.n)
         trials = np.tile(subset, (len(places), 1))
         trials[np.arange(len(places)), places] = newcomers

@@ -47,7 +47,8 @@ def solve_node(
         settled = doubt < 1e-6 or iterate.merit - patience * doubt > cutoff
         if bound <= cutoff or settled or steps >= (WARM_STEPS if warm else COLD_STEPS):
             break
-        if context.seconds_left() < cost or (work > CALL_WORK and steps >= FEWEST_STEPS):
+        longest = min(CALL_WORK, context.allowance) if iterate.merit - cutoff > WIDE_GAP else CALL_WORK
+        if context.seconds_left() < cost or (work > longest and steps >= FEWEST_STEPS):
             break
     assert best is not None
     majorant, iterate = best
