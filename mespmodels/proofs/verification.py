@@ -6,13 +6,17 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.sources import FactorSource
 from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.doptimal import DOptimal
 from mespmodels.proofs import checker
 from mespmodels.results import Result
+
+MOST_ROW_ENTRIES = 50_000_000  # the checker holds A dense
 
 
 @dataclass(frozen=True)
@@ -54,9 +58,15 @@ def checker_data(problem: Problem) -> checker.Data:
     if problem.replicated:
         raise InputError("Certificates do not cover a design with replicates. Solve it without one.")
     instance, region = problem.instance, problem.instance.region
+    if region.spacings or (isinstance(instance, ImplicitEntropy) and len(region.b) * region.n > MOST_ROW_ENTRIES):
+        raise InputError("Certificates do not cover so many constraints on so many variables. Solve it without one.")
     feasible = region.s, region.state, region.A.toarray(), region.b
-    if isinstance(instance, Entropy):
-        return checker.Data(*feasible, C=instance.C)
+    if isinstance(instance, Entropy | ImplicitEntropy) and not isinstance(problem, DOptimal):
+        source = instance.source
+        factor = checker.Factored(source.F, source.noise) if isinstance(source, FactorSource) else None
+        if isinstance(instance, Entropy):
+            return checker.Data(*feasible, C=instance.C, entries=factor)
+        return checker.Data(*feasible, entries=factor or source)
     if isinstance(problem, DOptimal):  # the user's rows, since the checker changes the basis for itself
         return checker.Data(*feasible, design=problem.design, prior_rows=problem.model.known_rows)
     raise InputError(

@@ -9,5 +9,6 @@ Dual points are hints: any point gives a true bound, so a wrong one can only mak
 from mespmodels.proofs.checker.certificate import check, read_claim
 from mespmodels.proofs.checker.claim import FORMAT, VERSION, Claim, Conditions
 from mespmodels.proofs.checker.data import Data, Rejected
+from mespmodels.proofs.checker.entries import Factored
 
-__all__ = ["FORMAT", "VERSION", "Claim", "Conditions", "Data", "Rejected", "check", "read_claim"]
+__all__ = ["FORMAT", "VERSION", "Claim", "Conditions", "Data", "Factored", "Rejected", "check", "read_claim"]

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import sys
 import zlib
 from collections.abc import Iterator
 from os import PathLike
@@ -11,8 +12,10 @@ import numpy as np
 from mespmodels.proofs.checker.claim import Claim
 from mespmodels.proofs.checker.data import IN, Data, Rejected
 from mespmodels.proofs.checker.fields import Fields
+from mespmodels.proofs.checker.groups import Groups, undivided
+from mespmodels.proofs.checker.lists import Lists
 from mespmodels.proofs.checker.nodes import Reduction
-from mespmodels.proofs.checker.steps import Step
+from mespmodels.proofs.checker.steps import Step, read_state
 
 
 def _lines(path: str | PathLike[str]) -> Iterator[Fields]:
@@ -45,12 +48,16 @@ def check(data: Data, path: str | PathLike[str]) -> Claim:
 
 def _check_steps(mesp: Reduction, lines: Iterator[Fields]) -> None:
     root = mesp.own(mesp.data.state).astype(np.int8)
-    has_variance = (np.diagonal(mesp.C)[root == IN] > 0).all()
+    has_variance = (mesp.entries.diagonal[root == IN] > 0).all()
     settled = not has_variance or mesp.variances(root).bound(mesp.left(root)) <= mesp.limit
     open_nodes = set() if settled else {root.tobytes()}
+    open_parts: dict[tuple[str, str], list[Lists]] = {}
     for line in lines:
         if "end" in line and line.flag("end"):
             break
+        if "kind" in line and line.text("kind") == "groups":
+            _check_groups(mesp, line, open_nodes, open_parts)
+            continue
         step = Step(line, mesp)
         # A step on a node that is already settled adds nothing, and is passed over.
         if step.state.tobytes() in open_nodes:
@@ -60,5 +67,19 @@ def _check_steps(mesp: Reduction, lines: Iterator[Fields]) -> None:
         raise Rejected("the file is cut short")
     if next(lines, None) is not None:
         raise Rejected("the file goes on after its end")
-    if open_nodes:
-        raise Rejected(f"its steps do not cover every subset: {len(open_nodes)} nodes are left without a bound")
+    if left := len(open_nodes) + len(open_parts):
+        raise Rejected(f"its steps do not cover every subset: {left} nodes are left without a bound")
+
+
+def _check_groups(
+    mesp: Reduction, line: Fields, open_nodes: set[bytes], open_parts: dict[tuple[str, str], list[Lists]]
+) -> None:
+    step, state = Groups(line, mesp), read_state(line, mesp)
+    key = sys.intern(line.text("node"))  # parts are many, and share it
+    starts: list[Lists | None] = [*open_parts.pop((key, step.part), [])]
+    if not step.part and state.tobytes() in open_nodes:
+        open_nodes.remove(state.tobytes())
+        starts = [undivided(mesp, state)]
+    for start in starts:
+        for name, part in step.check(mesp, start):
+            open_parts.setdefault((key, name), []).append(part)

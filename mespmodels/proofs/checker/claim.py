@@ -7,7 +7,7 @@ import numpy as np
 from mespmodels.proofs.checker.data import EPS, SLACK, Data, Rejected
 from mespmodels.proofs.checker.fields import Fields
 
-FORMAT, VERSION = "mespmodels certificate", 2
+FORMAT, VERSION = "mespmodels certificate", 3
 OPTIMAL_GAP, LARGEST_DEFICIT = 1e-6, 0.1
 STATUSES = ("optimal", "infeasible", "gap_limit", "rounding_limit", "time_limit", "node_limit", "interrupted")
 

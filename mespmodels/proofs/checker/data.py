@@ -1,17 +1,15 @@
 """The problem as the checker knows it, and the value of a subset."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal, localcontext
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from mespmodels.proofs.checker.entries import EPS, Array, Entries, Factored, Padded
 
 FREE, OUT, IN = -1, 0, 1
-EPS = 2.0**-52
 SLACK = 1e-7  # by which a recomputed figure may differ from the claimed one
 
 
@@ -21,7 +19,7 @@ class Rejected(Exception):
 
 @dataclass(frozen=True)
 class Data:
-    """The problem: a covariance C, or a design and the rows of a prior's factor; and the feasible set."""
+    """The problem: a covariance, formed or not, or a design and the rows of a prior's factor; and the feasible set."""
 
     s: int
     state: Array
@@ -30,12 +28,18 @@ class Data:
     C: Array | None = None
     design: Array | None = None
     prior_rows: Array | None = None
+    entries: Entries | None = None  # with C, the factor that it was formed from
 
     def value(self, subset: Array, zero: float = 6 * EPS) -> float:
-        if self.C is not None:
-            block = self.C[np.ix_(subset, subset)]
-            value, least = pivoted_logdet(block, len(subset), zero)
-            return decimal_logdet(block) if value > -np.inf and least < 1e-6 else value
+        if self.design is None:
+            entries = self.entries or Padded(np.asarray(self.C), 0.0)
+            block = entries.block(subset, subset)
+            value, least = pivoted_logdet(np.diagonal(block), block.__getitem__, len(subset), len(subset), zero)
+            if value == -np.inf or least >= 1e-6:
+                return value
+            if isinstance(entries, Factored):
+                return decimal_logdet(entries.rows_of(subset), gram=True)
+            return decimal_logdet(block)
         rows = self.rows_of(subset, self.rebased)
         lengths = np.linalg.norm(rows, axis=0)
         if len(rows) < rows.shape[1] or not lengths.all():
@@ -68,6 +72,11 @@ class Data:
 
     def signature(self) -> Array:
         """A few numbers for each variable, so that other data is named as the cause even where the claim survives."""
+        if self.C is None and self.entries is not None:
+            everyone, lengths = np.arange(len(self.state)), np.sqrt(np.maximum(self.entries.diagonal, 1e-300))
+            probes = everyone[:: len(everyone) // 4 + 1]
+            sums = np.log(lengths) + (1 / lengths[probes]) @ self.entries.block(probes, everyone) / lengths
+            return np.bincount(everyone % 251, sums * (2 + np.sin(everyone))) / len(everyone) ** 0.5
         M = self.C if self.C is not None else self.design
         assert M is not None
         lengths = np.sqrt(np.diagonal(M)) if self.C is not None else np.linalg.norm(M, axis=0)
@@ -107,18 +116,20 @@ def decimal_logdet(M: Array, gram: bool = False) -> float:
     return float(total)
 
 
-def pivoted_logdet(M: Array, steps: int, zero: float = 6 * EPS) -> tuple[float, float]:
+def pivoted_logdet(
+    diagonal: Array, row: Callable[[int], Array], steps: int, order: int, zero: float = 6 * EPS
+) -> tuple[float, float]:
     """The sum of the logs of the first pivots, -inf if one is zero to rounding; and the least at unit variances."""
-    variances = np.diagonal(M).astype(np.longdouble)
+    variances = diagonal.astype(np.longdouble)
     scale = np.sqrt(np.where(variances > 0, variances, 1))
-    remaining, factor, total = variances / scale**2, np.zeros((steps, len(M)), np.longdouble), 0.0
+    remaining, factor, total = variances / scale**2, np.zeros((steps, len(diagonal)), np.longdouble), 0.0
     least = 1.0
     for k in range(steps):
         j = int(remaining.argmax())
-        if (least := float(remaining[j])) <= zero * max(len(M), 16):
+        if (least := float(remaining[j])) <= zero * max(order, 16):
             return -np.inf, least
         total += float(np.log(remaining[j] * variances[j]))
-        factor[k] = (M[j] / scale / scale[j] - factor[:k, j] @ factor[:k]) / np.sqrt(remaining[j])
+        factor[k] = (row(j) / scale / scale[j] - factor[:k, j] @ factor[:k]) / np.sqrt(remaining[j])
         remaining -= factor[k] ** 2
         remaining[j] = -1
     return total, least

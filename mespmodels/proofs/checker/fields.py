@@ -64,6 +64,15 @@ class Fields:
             raise self.wrong(key, f"{'distinct ' * distinct}integers from 0 to {below - 1}")
         return values.astype(np.intp)
 
+    def index_lists(self, key: str, below: int) -> list[list[int]]:
+        lists = [entry for entry in self._list(key, {list}, "lists") if type(entry) is list]
+        if not all(type(index) is int and 0 <= index < below for entry in lists for index in entry):
+            raise self.wrong(key, f"lists of integers from 0 to {below - 1}")
+        return lists
+
+    def texts(self, key: str) -> list[str]:
+        return [str(entry) for entry in self._list(key, {str}, "texts")]
+
     def numbers(self, key: str, count: int | None = None) -> Array:
         if not np.isfinite(values := self._floats(key, count)).all():
             raise self.wrong(key, "a list of finite numbers")
@@ -74,10 +83,10 @@ class Fields:
         values = self._floats(key, count)
         return np.where(np.isfinite(values), values, 0.0)
 
-    def packed(self, key: str, count: int) -> Array:
-        """Little-endian float32, in base64. They need not be finite."""
+    def packed(self, key: str, count: int, dtype: str = "<f4") -> Array:
+        """Floats in base64. They need not be finite."""
         try:
-            return np.frombuffer(base64.b64decode(self.text(key), validate=True), "<f4").astype(float).reshape(count)
+            return np.frombuffer(base64.b64decode(self.text(key), validate=True), dtype).astype(float).reshape(count)
         except ValueError:
             raise self.wrong(key, f"{count} numbers in base64") from None
 

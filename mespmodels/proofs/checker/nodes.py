@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mespmodels.proofs.checker.claim import Claim
 from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, SLACK, Array, Data, Rejected, orthogonalised
+from mespmodels.proofs.checker.entries import Entries, Padded
 from mespmodels.proofs.checker.fields import Fields
 
 # From a place among the free variables and its side, or -1 for the whole node, to a bound on that part of the node.
@@ -78,16 +80,34 @@ class Reduction:
     def __init__(self, data: Data, claim: Claim) -> None:
         self.data, self.flipped = data, claim.complemented
         self.limit = claim.upper_bound + SLACK
-        self.C, self.offset = _as_mesp(data, self.flipped)
-        n = len(self.C)
+        self._matrix, self.offset = _as_mesp(data, self.flipped)
+        self.n = n = len(data.state)
         self.s = n - data.s if self.flipped else data.s
         self.A: Array = -data.A if self.flipped else data.A
         self.b: Array = data.b - data.A.sum(axis=1) if self.flipped else data.b
         # Larger variances can only raise a bound, so the share added may be anything above the rounding.
         self.padding = EPS * n * (self.s + 2) + claim.deficit
-        variances = np.diagonal(self.C)
+        self.entries: Entries
+        if self._matrix is None:
+            assert data.entries is not None
+            self.entries, self.padding = data.entries, self.s * (data.entries.entry_error + EPS * (self.s + 2))
+            return
+        variances, self.entries = np.diagonal(self.C), Padded(self.C, self.padding)
         scale = np.sqrt(np.where(variances > 0, variances, 1))
         np.linalg.cholesky(self.C / scale / scale[:, None] + np.diag(self.padding + (variances == 0)))
+
+    @property
+    def C(self) -> Array:
+        if self._matrix is None:
+            raise Rejected("it has a step that needs the whole matrix, and this covariance is not formed")
+        return self._matrix
+
+    @cached_property
+    def largest_entries(self) -> Array:
+        return np.asarray(np.abs(self.A).max(axis=1))
+
+    def _block(self, rows: Array, columns: Array) -> Array:
+        return self.entries.block(rows, columns) if self._matrix is None else self._matrix[np.ix_(rows, columns)]
 
     def own(self, state: Array) -> Array:
         return np.where(state == FREE, FREE, 1 - state) if self.flipped else state
@@ -108,10 +128,11 @@ class Reduction:
 
     def node(self, state: Array, padding: float, diagonal_only: bool = False) -> Node:
         free, chosen = np.flatnonzero(state == FREE), np.flatnonzero(state == IN)
-        L = np.linalg.cholesky(self.C[np.ix_(chosen, chosen)] * (1 + padding * np.eye(len(chosen))))
-        explained = forward_substitution(L, self.C[np.ix_(chosen, free)])
+        L = np.linalg.cholesky(self._block(chosen, chosen) * (1 + padding * np.eye(len(chosen))))
+        explained = forward_substitution(L, self._block(chosen, free))
         if diagonal_only:
-            S = np.diagonal(self.C)[free] * (1 + padding) - (explained**2).sum(axis=0)
+            variances = self.entries.diagonal if self._matrix is None else np.diagonal(self._matrix)
+            S = variances[free] * (1 + padding) - (explained**2).sum(axis=0)
         else:
             S = self.C[np.ix_(free, free)] * (1 + padding * np.eye(len(free))) - explained.T @ explained
         offset = self.offset + 2 * float(np.log(np.diagonal(L)).sum())
@@ -138,8 +159,8 @@ def forward_substitution(L: Array, B: Array) -> Array:
     return X
 
 
-def _as_mesp(data: Data, flipped: bool) -> tuple[Array, float]:
-    if data.C is not None:
+def _as_mesp(data: Data, flipped: bool) -> tuple[Array | None, float]:
+    if data.design is None:
         if flipped:
             raise Rejected("it is for a design, not a covariance")
         return data.C, 0.0

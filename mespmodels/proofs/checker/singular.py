@@ -3,6 +3,7 @@
 import numpy as np
 
 from mespmodels.proofs.checker.data import IN, OUT, Array, Rejected, pivoted_logdet
+from mespmodels.proofs.checker.entries import Padded
 from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, uniform
 
 
@@ -15,9 +16,11 @@ class Singular(Evidence):
 def require_singular(mesp: Reduction, state: Array) -> None:
     state = mesp.own(state)
     chosen, live = np.flatnonzero(state == IN), np.flatnonzero(state != OUT)
-    if mesp.data.C is not None:
-        live_rank_suffices = pivoted_logdet(mesp.data.C[np.ix_(live, live)], mesp.data.s)[0] > -np.inf
-        possible = live_rank_suffices and mesp.data.value(chosen) > -np.inf
+    if mesp.data.design is None:
+        formed, s = mesp.data.C, mesp.data.s
+        entries, order = (mesp.entries, s) if formed is None else (Padded(formed, 0.0), len(live))
+        best = pivoted_logdet(entries.diagonal[live], lambda j: entries.block(live[j : j + 1], live)[0], s, order)[0]
+        possible = best > -np.inf and mesp.data.value(chosen) > -np.inf
     else:
         known = mesp.data.rows_of(chosen, mesp.data.rebased)
         lengths = np.linalg.norm(known, axis=0)

@@ -32,16 +32,20 @@ KINDS: dict[str, Callable[[Fields, Size], Evidence]] = {
 }
 
 
+def read_state(line: Fields, mesp: Reduction) -> Array:
+    """In the terms of the reduction, which may be the file's reversed."""
+    if len(node := line.text("node")) != mesp.n or not set(node) <= set("01."):
+        raise line.wrong("node", f"{mesp.n} characters, each 0, 1 or a point")
+    symbols = np.frombuffer(node.encode(), np.uint8)
+    return mesp.own(np.where(symbols == ord("."), FREE, symbols == ord("1"))).astype(np.int8)
+
+
 class Step:
-    """A parsed line. Its state and sides are in the terms of the reduction, which may be the file's reversed."""
+    """A parsed line. Its sides are in the terms of the reduction, as its state is."""
 
     def __init__(self, line: Fields, mesp: Reduction) -> None:
-        n, node = len(mesp.C), line.text("node")
-        if len(node) != n or not set(node) <= set("01."):
-            raise line.wrong("node", f"{n} characters, each 0, 1 or a point")
-        symbols = np.frombuffer(node.encode(), np.uint8)
-        self.state = mesp.own(np.where(symbols == ord("."), FREE, symbols == ord("1"))).astype(np.int8)
-        size = Size(node.count("."), len(mesp.b))
+        n, self.state = mesp.n, read_state(line, mesp)
+        size = Size(int(np.count_nonzero(self.state == FREE)), len(mesp.b))
         self.evidence = KINDS[line.text("kind", KINDS)](line, size) if "kind" in line else None
         self.closes, self.branch = "fixed" not in line, -1
         self.fixed: list[tuple[int, int]] = []
