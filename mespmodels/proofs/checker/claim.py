@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, SLACK, Data, Rejected
+from mespmodels.proofs.checker.data import SLACK, Data, Rejected
+from mespmodels.proofs.checker.entries import EPS
 from mespmodels.proofs.checker.fields import Fields
 
 FORMAT, VERSION = "mespmodels certificate", 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, Array
+from mespmodels.proofs.checker.entries import EPS, Array
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.nodes import Bounds, Majorant, Node, Reduction, Size
 from mespmodels.proofs.checker.rows import Priced

@@ -6,7 +6,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import Array, Rejected
+from mespmodels.proofs.checker.data import Rejected
+from mespmodels.proofs.checker.entries import Array
 
 
 class Fields:

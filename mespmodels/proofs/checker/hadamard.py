@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, IN, Array
+from mespmodels.proofs.checker.data import IN
+from mespmodels.proofs.checker.entries import EPS, Array
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.nodes import Bounds, Majorant, Node, Reduction, Size, best_sum, forward_substitution
 from mespmodels.proofs.checker.rows import Priced

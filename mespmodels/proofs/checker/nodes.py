@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mespmodels.proofs.checker.claim import Claim
-from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, SLACK, Array, Data, Rejected, orthogonalised
-from mespmodels.proofs.checker.entries import Entries, Padded
+from mespmodels.proofs.checker.data import FREE, IN, OUT, SLACK, Data, Rejected, orthogonalised
+from mespmodels.proofs.checker.entries import EPS, Array, Entries, Padded
 from mespmodels.proofs.checker.fields import Fields
 
 # From a place among the free variables and its side, or -1 for the whole node, to a bound on that part of the node.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, IN, Array, Rejected
+from mespmodels.proofs.checker.data import IN, Rejected
+from mespmodels.proofs.checker.entries import EPS, Array
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, Size, forward_substitution, uniform
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, FREE, IN, OUT, Array
+from mespmodels.proofs.checker.data import FREE, IN, OUT
+from mespmodels.proofs.checker.entries import EPS, Array
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, Size, best_sum, uniform
 

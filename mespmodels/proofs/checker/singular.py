@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import IN, OUT, Array, Rejected, pivoted_logdet
-from mespmodels.proofs.checker.entries import Padded
+from mespmodels.proofs.checker.data import IN, OUT, Rejected, pivoted_logdet
+from mespmodels.proofs.checker.entries import Array, Padded
 from mespmodels.proofs.checker.nodes import Bounds, Evidence, Reduction, uniform
 
 

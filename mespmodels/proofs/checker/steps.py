@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import FREE, IN, OUT, Array
+from mespmodels.proofs.checker.data import FREE, IN, OUT
+from mespmodels.proofs.checker.entries import Array
 from mespmodels.proofs.checker.factorization import Factorization
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.hadamard import Hadamard

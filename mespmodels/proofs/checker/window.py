@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mespmodels.proofs.checker.data import EPS, IN, Array, Rejected
+from mespmodels.proofs.checker.data import IN, Rejected
+from mespmodels.proofs.checker.entries import EPS, Array
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.hadamard import Scales, whiten
 from mespmodels.proofs.checker.nodes import Bounds, Evidence, Node, Reduction, Size, uniform
