@@ -57,7 +57,7 @@ def bound_names(value: Any, name: str = "bound") -> tuple[str, ...]:
 
 def _search_bound(value: Any, name: str) -> tuple[str, ...]:
     names = bound_names(value, name)
-    if names not in (("auto",), ("pivot",)):
+    if names not in (("auto",), ("pivot",), ("groups",)):
         for entry in names:
             registry.lookup(entry)
     return names

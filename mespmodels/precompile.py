@@ -6,9 +6,11 @@ from mespmodels.engines.base import Engine, Standalone
 from mespmodels.engines.common.adapters import Screened
 from mespmodels.engines.counts.engine import CountEngine
 from mespmodels.engines.enumeration.summed import SumEnumeration
+from mespmodels.engines.groups.engine import group_entrants
 from mespmodels.engines.linx.columns import Whitening
 from mespmodels.engines.linx.engine import LinxEngine
 from mespmodels.engines.pivot.engine import PivotEngine
+from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.symmetry import precedence
 from mespmodels.engines.window.descent import descend
 from mespmodels.engines.window.recursions import Diagram, Table
@@ -40,6 +42,8 @@ def _engines() -> None:
     summed = EntropySum(REGION, (entropy, entropy))
     _examine(entropy, LinxEngine(entropy))
     _examine(entropy, PivotEngine(entropy))
+    for entrant in group_entrants(entropy, Strategy(("groups",))):
+        _examine(entropy, entrant.build(REGION.state))
     _examine(design, CountEngine(design))
     _examine(summed, SumEnumeration(summed))
     precedence.exclude_images(np.zeros((2, 0), np.int16), np.zeros((0, 3), np.intp), 0, np.arange(2), np.arange(2))

@@ -66,7 +66,7 @@ def solve(
     gap : float, default 1e-6
         Stop once no subset can be better by more than this.
     bound : str or list of str, default "auto"
-        A bound, a mix, or "pivot".
+        A bound, a mix, "pivot" or "groups".
     backend : str, default "auto"
         Who solves the bound at each node, such as "scs". By default the library's own engines.
     workers : int, default 1

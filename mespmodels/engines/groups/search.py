@@ -17,7 +17,7 @@ def search(
     log: Log,
     factor: Factor | None,
     table: Table | None,
-    side: Rows | None,
+    side: Rows,
     cutoff: float,
     budget: float,
 ) -> tuple[int, int, float]:
@@ -39,7 +39,7 @@ def search(
         nodes += 1
         node.tally[WORK] += 3e-7 + 5e-9 * size
         alive = node.tally[BOUND] > cutoff and open_picks(node) >= 0
-        if side is not None:
+        if len(side.room):
             alive = alive and rows.propagate(node, side, log)
         if factor is not None:
             alive = alive and low_rank.tighten(node, factor, log, cutoff)
@@ -56,7 +56,7 @@ def search(
             low_rank.spread_mass(node)
         if table is not None:
             _spread_evenly(node)
-        if side is not None:
+        if len(side.room):
             g = rows.choose(node, side)
             most = node.counts[g]
         if factor is not None and g < 0:

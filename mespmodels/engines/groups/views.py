@@ -26,13 +26,8 @@ class View:
     offset: float
     factor: low_rank.Factor | None
     table: trees.Table | None
-    side: rows.Rows | None
+    side: rows.Rows
     work: float  # that making it took
-
-
-def _side(instance: Mesp, names: Indices, absorbed: Indices) -> rows.Rows | None:
-    region = instance.region
-    return rows.by_columns(region.A, region.b, names, absorbed, region.s) if len(region.b) else None
 
 
 def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
@@ -48,7 +43,7 @@ def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
     F, noise = np.ascontiguousarray(F).view(), np.array(noise)
     F.flags.writeable = False  # one type, so that the kernel compiles once
     factor = low_rank.workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
-    return View(names, names[:0], instance.offset, factor, None, _side(instance, names, names[:0]), work)
+    return View(names, names[:0], instance.offset, factor, None, rows.by_columns(instance.region, names, names[:0]), work)
 
 
 def _found_factor(source: CovarianceSource, most_rank: int) -> tuple[Matrix, float]:
@@ -101,7 +96,7 @@ def table_view(instance: Mesp, state: State) -> View:
     offset = instance.offset + float(terms.sum()) + tolerances.roundoff(instance.s, float(np.abs(terms).sum()))
     scaled = np.maximum(variances[order] / variances.max(), trees.LEAST).astype(np.float32)
     table, names = trees.workspace(R, scaled, left), free[order]
-    return View(names, chosen, offset, None, table, _side(instance, names, chosen), table_work(source, m))
+    return View(names, chosen, offset, None, table, rows.by_columns(instance.region, names, chosen), table_work(source, m))
 
 
 def table_work(source: CovarianceSource, free: int) -> float:

@@ -5,6 +5,7 @@ from functools import cache
 from mespmodels.engines.base import Engine, Entrant
 from mespmodels.engines.common.adapters import Flipped
 from mespmodels.engines.factorization.engine import FactorizationEngine, factorization_work
+from mespmodels.engines.groups.engine import group_entrants
 from mespmodels.engines.linx.engine import LinxEngine, linx_node_work
 from mespmodels.engines.pivot.engine import PivotEngine, opening_work
 from mespmodels.engines.strategy import Strategy
@@ -17,12 +18,15 @@ from mespmodels.formulations.instances.entropy import Entropy
 
 
 def entrants(instance: Entropy, strategy: Strategy) -> list[Entrant]:
+    if strategy.bounds == ("groups",):
+        return group_entrants(instance, strategy)
     general = general_entrants(instance, strategy)
     if strategy.bounds:
         named = [general[name] for name in ("pivot", "window", "linx") if strategy.bounds == (name,)]
         return named or factorization_entrants(instance, strategy)
     special = [] if strategy.proving else special_entrants(instance, strategy.gap)
-    return special + with_symmetry(EntropyInvariance(instance), list(general.values()), strategy)
+    on_variables = with_symmetry(EntropyInvariance(instance), list(general.values()), strategy)
+    return [*special, *on_variables, *group_entrants(instance, strategy)]
 
 
 def general_entrants(instance: Entropy, strategy: Strategy) -> dict[str, Entrant]:
