@@ -14,6 +14,7 @@ from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, State
 from mespmodels.formulations.core.sources import FactorSource
+from mespmodels.formulations.instances.entropy import Entropy
 
 SHORTEST_TURN, LONGEST_TURN = 0.005, 0.2  # nominal seconds inside one node
 OFFER_WORK, PART_WORK = 1e-4, 6e-5
@@ -157,7 +158,11 @@ class GroupEngine(Engine):
         size = max(size or used - int(old.ends[height - 1]), len(self._node.members) // 2)
         self._stack, self._node, self._log = _room(self._instance.s, size, used, self._proving, height)
         stack = self._stack
-        stack.height[0], stack.ends[: height + 1], stack.facts[:height] = height, old.ends[: height + 1], old.facts[:height]
+        stack.height[0], stack.ends[: height + 1], stack.facts[:height] = (
+            height,
+            old.ends[: height + 1],
+            old.facts[:height],
+        )
         stack.words[:used], stack.weights[:used] = old.words[:used], old.weights[:used]
 
 
@@ -165,9 +170,17 @@ def _room(s: int, size: int, used: int, proving: bool, height: int = 0) -> tuple
     """Arrays for a node of this size, and for its children above what a stack has used."""
     depth, words, places = 2 * height + 8 * (s + 2), 2 * used + 4 * (s + 2) * (size + 2), 2 * size
     stack = Stack(
-        np.zeros(1, np.intp), np.zeros(depth + 1, np.intp), np.zeros((depth, 2)), np.zeros(words, np.uint32), np.zeros(words)
+        np.zeros(1, np.intp),
+        np.zeros(depth + 1, np.intp),
+        np.zeros((depth, 2)),
+        np.zeros(words, np.uint32),
+        np.zeros(words),
     )
     node = empty_lists(s, places)
     # Half of a log holds all that one node can add.
     log_words, log_numbers = 2 * places + 4000 * (s + 2), 2 * low_rank.MOST_ROUNDS * low_rank.most_support(s) * s
-    return stack, node, Log(np.zeros(2, np.intp), np.zeros(proving * log_words, np.int32), np.zeros(proving * log_numbers))
+    return (
+        stack,
+        node,
+        Log(np.zeros(2, np.intp), np.zeros(proving * log_words, np.int32), np.zeros(proving * log_numbers)),
+    )

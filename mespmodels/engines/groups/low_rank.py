@@ -15,9 +15,14 @@ from mespmodels.jit.compiler import bare
 from mespmodels.jit.lanes import NARROW, narrow, store
 
 TINY = 1e-300
-MOST_ROUNDS = 8
+MOST_ROUNDS, STEPS = 8, 18  # of pricing at a node, and of weighing before each
+SETTLED = 0.01  # a bound this near its estimate is not worth another round,
+HOPE = 0.4  # nor one whose estimate keeps this share of the gap
+MOMENTUM = 0.3
 POOL = 24  # candidates for the support, for each pick
-ROUNDS, STEPS, SETTLED, HOPE, NEWCOMER, ALIKE, WIDE, FADED, UNLIKE, WARMUP, MOMENTUM, PACE, JACOBI, CROWD, MOST, EARLY, Y = range(17)
+NEWCOMER, FADED = 0.05, 0.004  # the mass with which a member joins the support, and below which it leaves
+ALIKE = 0.5  # the squared correlation, given the phantoms, from which two members count as one cluster
+WIDE = 0.5  # a list of one pick is split once two members, drawn by mass, are so unlike on average
 
 
 class Factor(NamedTuple):
@@ -42,15 +47,13 @@ class Factor(NamedTuple):
     lanes: Vector
     directions: Matrix
     pool: Indices
-    pooled: Matrix
-    tune: Vector
 
 
 def most_support(s: int) -> int:
     return 16 * s + 16
 
 
-def workspace(F: Matrix, noise: Vector, error: float, margin: float, s: int, tune: Vector = np.array([8,18,.01,.5,.05,.5,.5,2e-3,.5,1,.3,1,1,4,1,0,0.])) -> Factor:
+def workspace(F: Matrix, noise: Vector, error: float, margin: float, s: int) -> Factor:
     k, most, width = F.shape[1], most_support(s), -(-s // NARROW) * NARROW
     return Factor(
         F=F,
@@ -72,8 +75,6 @@ def workspace(F: Matrix, noise: Vector, error: float, margin: float, s: int, tun
         lanes=np.zeros(4 * NARROW),
         directions=np.zeros((2, k)),
         pool=np.zeros(POOL * s, np.intp),
-        pooled=np.zeros((POOL * s, s)),
-        tune=tune,
     )
 
 
@@ -100,13 +101,12 @@ def _scale(target: Vector, times: float, length: int) -> None:
 @bare
 def tighten(node: Lists, factor: Factor, log: Log, cutoff: float) -> bool:
     """Lower the node's bound and screen its lists. False if nothing in it can exceed the cutoff."""
-    tune = factor.tune
-    for turn in range(int(tune[ROUNDS])):
+    for _ in range(MOST_ROUNDS):
         picks = open_picks(node)
         if picks <= 0:
             return picks == 0
         _gather(node, factor)
-        estimate = _weigh(node, factor, picks, cutoff)
+        estimate = _weigh(node, factor, picks)
         constant, padding = _whiten(node, factor, picks)
         _price(node, factor, padding)
         _record(node, factor, log)
@@ -115,7 +115,7 @@ def tighten(node: Lists, factor: Factor, log: Log, cutoff: float) -> bool:
         if bound <= cutoff:
             return False
         _recruit(node, factor)
-        if bound - estimate < tune[SETTLED] or estimate - cutoff > tune[HOPE] * (bound - cutoff) or cutoff == -np.inf:
+        if bound - estimate < SETTLED or estimate - cutoff > HOPE * (bound - cutoff) or cutoff == -np.inf:
             break
     return True
 
@@ -213,7 +213,7 @@ def _rotate(factor: Factor, w: Vector, levels: Vector, count: int) -> None:
 
 
 @bare
-def _weigh(node: Lists, factor: Factor, picks: int, cutoff: float) -> float:
+def _weigh(node: Lists, factor: Factor, picks: int) -> float:
     """Improve the support's weights, and make phantoms of them. Returns about the lowest bound that could be had."""
     G, owners, given, p = factor.gram, factor.owners, factor.sizes[0], factor.sizes[1]
     w, q, levels = factor.vectors[0], factor.vectors[1], factor.vectors[3]
@@ -224,13 +224,10 @@ def _weigh(node: Lists, factor: Factor, picks: int, cutoff: float) -> float:
         w[a] = node.weights[factor.places[a]] if a >= given else 0.0
         moves[a], levels[a] = 1.0, 0.0
         settled += np.log(max(G[a, a], TINY)) if a < given else 0.0
-    steps, warmup = int(factor.tune[STEPS]), int(factor.tune[WARMUP])
-    for step in range(-warmup, steps + 1):
+    _sweep(factor, w, levels, count)
+    for step in range(STEPS + 1):
         _sweep(factor, w, levels, count)
-        if factor.tune[JACOBI] and (step + warmup) % int(factor.tune[JACOBI]) == 0:
-            _rotate(factor, w, levels, count)
-        if step < 0:
-            continue
+        _rotate(factor, w, levels, count)
         trace = 0.0
         for a in range(given, p):
             q[a] = max(G[a, a], TINY)
@@ -258,18 +255,18 @@ def _weigh(node: Lists, factor: Factor, picks: int, cutoff: float) -> float:
         for g in range(node.number[0]):
             means[g] /= totals[g]
             estimate += node.counts[g] * np.log(means[g]) if not is_settled(node, g) else 0.0
-        if step == steps:
+        if step == STEPS:
             break
         for a in range(given, p):
             ratio = q[a] / means[owners[a]]
-            ratio = ratio * ratio if step % 2 < factor.tune[PACE] else ratio
-            moves[a] = min(max(ratio * (1 + factor.tune[MOMENTUM] * (moves[a] - 1)), 0.25), 4.0)
+            ratio = ratio * ratio if step % 2 else ratio
+            moves[a] = min(max(ratio * (1 + MOMENTUM * (moves[a] - 1)), 0.25), 4.0)
             w[a] *= moves[a]
             masses[owners[a]] += w[a] * q[a]
         for a in range(given, p):
             w[a] *= node.counts[owners[a]] / masses[owners[a]]
     for a in range(given, p):
-        useful = w[a] * q[a] > factor.tune[FADED] * max(1.0, (p / picks / factor.tune[CROWD]) ** 3) and w[a] < 1e150
+        useful = w[a] * q[a] > FADED * max(1.0, (p / picks / 4) ** 3) and w[a] < 1e150
         node.weights[factor.places[a]] = w[a] / delta if useful else 0.0
     phantoms = 0
     for j in range(count):
@@ -279,7 +276,7 @@ def _weigh(node: Lists, factor: Factor, picks: int, cutoff: float) -> float:
                 factor.mixes[phantoms, a] = factor.mixes[j, a] * scale
             phantoms += 1
     factor.sizes[2] = given + phantoms
-    node.tally[WORK] += (steps + warmup + 1) * (1e-7 * picks + 1.5e-10 * count * (p + count) * (p + 30))
+    node.tally[WORK] += (STEPS + 2) * (1e-7 * picks + 1.5e-10 * count * (p + count) * (p + 30))
     return estimate
 
 
@@ -444,7 +441,7 @@ def _recruit(node: Lists, factor: Factor) -> None:
             if best >= 0:
                 pool[size] = best
                 size += 1
-        weight = factor.tune[NEWCOMER] * total * mean / node.counts[g] if mean > 0 else 1.0
+        weight = NEWCOMER * total * mean / node.counts[g] if mean > 0 else 1.0
         for _ in range(node.counts[g] + 1):
             if not size:
                 break
@@ -455,7 +452,7 @@ def _recruit(node: Lists, factor: Factor) -> None:
             _direction(factor, node.members[best], direction)
             for place in pool[:size]:
                 covariance = _dot(F[node.members[place]], direction, len(direction))
-                if place != best and covariance * covariance < factor.tune[UNLIKE] * scores[place] * scores[best]:
+                if place != best and covariance * covariance < ALIKE * scores[place] * scores[best]:
                     pool[kept] = place
                     kept += 1
             node.tally[WORK] += 2e-10 * (size + 2 * factor.sizes[2]) * (len(direction) + 30)
@@ -489,7 +486,7 @@ def choose(node: Lists, factor: Factor) -> tuple[int, int]:
         for a in range(p):
             cluster = 0.0
             for b in range(p):
-                cluster += mass[places[b]] * (likeness[a, b] >= factor.tune[ALIKE]) * (1 + 0.1 * likeness[a, b])
+                cluster += mass[places[b]] * (likeness[a, b] >= ALIKE) * (1 + 0.1 * likeness[a, b])
                 distance = mass[places[a]] * mass[places[b]] * (1 - likeness[a, b])
                 apart += distance
                 if b < a and distance > farthest:
@@ -498,12 +495,12 @@ def choose(node: Lists, factor: Factor) -> tuple[int, int]:
                 crowded, heaviest, seed = g, cluster, places[a]
         if node.counts[g] == 1 and p > 1 and apart > spread:
             widest, spread, poles = g, apart, pair
-    if crowded >= 0 and spread <= factor.tune[WIDE]:
+    if crowded >= 0 and spread <= WIDE:
         g = crowded
         _direction(factor, node.members[seed], one)
         for place in range(node.starts[g], node.starts[g + 1]):
             covariance = _dot(F[node.members[place]], one, k)
-            node.marks[place] = covariance * covariance >= factor.tune[ALIKE] * scores[place] * scores[seed]
+            node.marks[place] = covariance * covariance >= ALIKE * scores[place] * scores[seed]
         node.marks[seed] = True
     elif widest >= 0:
         g = widest
@@ -518,7 +515,7 @@ def choose(node: Lists, factor: Factor) -> tuple[int, int]:
         for place in range(node.starts[g], node.starts[g + 1]):
             node.marks[place] = False
     node.tally[WORK] += 2e-10 * (node.starts[g + 1] - node.starts[g]) * (k + 40)
-    return g, min(node.counts[g], int(factor.tune[MOST]))
+    return g, 1
 
 
 @bare

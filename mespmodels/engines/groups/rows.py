@@ -92,7 +92,7 @@ def propagate(node: Lists, rows: Rows, log: Log) -> bool:
 @bare
 def choose(node: Lists, rows: Rows) -> int:
     """If the node's mass breaks a row, mark the dear members of the list most to blame, and return it; else -1."""
-    least, excess = rows.sums[LEAST], rows.sums[SLACK]
+    excess = rows.sums[SLACK]
     for row in range(len(excess)):
         excess[row] = -rows.room[row]
     for g in range(node.number[0]):

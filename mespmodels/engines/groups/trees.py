@@ -17,7 +17,7 @@ SHORT = 64  # members, in the longest list that triangles take
 AREA = SHORT * SHORT
 UNIT = 2.0**-24  # of rounding
 ZERO, ONE, LEAST = np.float32(0), np.float32(1), np.float32(1e-30)
-CAP, AGAIN, AGAIN3, POWER, MODE, X1, X2, X3 = range(8)
+AGAIN = 0.65  # a pass that keeps less than this share of the members is repeated
 
 
 class Table(NamedTuple):
@@ -37,8 +37,6 @@ class Table(NamedTuple):
     scales: Vector
     explained: Matrix  # by the settled picks
     squares: Matrix  # a row for each kind below, with AREA entries for each edge
-    tune: Vector
-    stats: Vector
 
 
 LIST, PARENT, SECOND, BASE = range(4)
@@ -50,7 +48,7 @@ def padding(s: int) -> float:
     return 2 * UNIT * s * (s + 12)
 
 
-def workspace(R: Matrix, variances: Vector, s: int, tune: Vector = np.array([64,.7,.6,.1,1,1,1,0.])) -> Table:
+def workspace(R: Matrix, variances: Vector, s: int) -> Table:
     n, single = len(R), np.float32
     return Table(
         R=R,
@@ -67,8 +65,6 @@ def workspace(R: Matrix, variances: Vector, s: int, tune: Vector = np.array([64,
         scales=np.zeros((s + 1) * SHORT, single),
         explained=np.zeros((s, (s + 1) * SHORT), single),
         squares=np.zeros((4, (2 * s + 2) * AREA), single),
-        tune=tune,
-        stats=np.zeros(8),
     )
 
 
@@ -84,7 +80,6 @@ def tighten(node: Lists, table: Table, log: Log, cutoff: float) -> bool:
         floor = np.float32(np.exp(min(cutoff - constant, 1.0)))
         floor = floor if floor > 2 * LEAST else -ONE
         best = _by_triangles(node, table, slots, floor) if strong else _by_tree(node, table, slots, floor)
-        table.stats[int(strong)] += 1
         _record(node, table, log, slots)
         if best <= floor:
             return False
@@ -93,8 +88,8 @@ def tighten(node: Lists, table: Table, log: Log, cutoff: float) -> bool:
         longest = 0
         for g in range(node.number[0]):
             longest = max(longest, node.starts[g + 1] - node.starts[g])
-        able = longest <= table.tune[CAP]
-        if node.starts[node.number[0]] > table.tune[AGAIN + strong] * before and (strong or not able):
+        able = longest <= SHORT
+        if node.starts[node.number[0]] > AGAIN * before and (strong or not able):
             return open_picks(node) >= 0
         strong = able
     return open_picks(node) == 0
@@ -234,13 +229,12 @@ def _by_tree(node: Lists, table: Table, slots: int, floor: np.float32) -> np.flo
         for i in range(len(members)):
             values[i] *= message[i]
     node.tally[WORK] += 1e-9 * loads
-    table.stats[2] += loads
     return best
 
 
 @bare
 def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> np.float32:
-    members, starts, owners, reach, line = node.members, node.starts, table.slots[LIST], table.reach, table.lanes
+    members, starts, owners, reach = node.members, node.starts, table.slots[LIST], table.reach
     R, below, up = table.squares[CORRELATION], table.squares[BELOW], table.squares[UP]
     belief, spread, scales, given, steps = table.squares[BELIEF], table.spread, table.scales, 0, 0
     for g in range(node.number[0]):
@@ -342,7 +336,6 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
                 top = larger(narrow(belief, g + j * SHORT + v), top)
             store(reach[t], v, top)
     node.tally[WORK] += 1e-9 * steps
-    table.stats[3] += steps
     return best
 
 
@@ -387,13 +380,10 @@ def choose(node: Lists, table: Table) -> tuple[int, int]:
             for i in range(len(members)):
                 if abs(row[members[i]]) < least and i != one:
                     other, least = i, abs(row[members[i]])
-        if table.tune[MODE] == 0:
-            width = (1.0 - least * least) * node.counts[g] ** table.tune[X1] / len(members) ** table.tune[POWER]
-        else:
-            pull = 0.0
-            for h in range(node.number[0]):
-                pull += (node.counts[h] - (g == h)) * table.likeness[g, h] ** 2 if node.counts[h] > (g == h) else 0.0
-            width = -np.log(least + 1e-6) * node.counts[g] ** table.tune[X1] * (pull + 1e-9) ** table.tune[X2] / len(members) ** table.tune[POWER]
+        pull = 1e-9
+        for h in range(node.number[0]):
+            pull += (node.counts[h] - (g == h)) * table.likeness[g, h] ** 2
+        width = -np.log(least + 1e-6) * node.counts[g] * pull / len(members) ** 0.1
         if width > most:
             chosen, most, poles = g, width, (np.intp(members[one]), np.intp(members[other]))
     for place in range(node.starts[chosen], node.starts[chosen + 1]):

@@ -43,7 +43,9 @@ def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
     F, noise = np.ascontiguousarray(F).view(), np.array(noise)
     F.flags.writeable = False  # one type, so that the kernel compiles once
     factor = low_rank.workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
-    return View(names, names[:0], instance.offset, factor, None, rows.by_columns(instance.region, names, names[:0]), work)
+    return View(
+        names, names[:0], instance.offset, factor, None, rows.by_columns(instance.region, names, names[:0]), work
+    )
 
 
 def _found_factor(source: CovarianceSource, most_rank: int) -> tuple[Matrix, float]:
@@ -96,7 +98,9 @@ def table_view(instance: Mesp, state: State) -> View:
     offset = instance.offset + float(terms.sum()) + tolerances.roundoff(instance.s, float(np.abs(terms).sum()))
     scaled = np.maximum(variances[order] / variances.max(), trees.LEAST).astype(np.float32)
     table, names = trees.workspace(R, scaled, left), free[order]
-    return View(names, chosen, offset, None, table, rows.by_columns(instance.region, names, chosen), table_work(source, m))
+    return View(
+        names, chosen, offset, None, table, rows.by_columns(instance.region, names, chosen), table_work(source, m)
+    )
 
 
 def table_work(source: CovarianceSource, free: int) -> float:
