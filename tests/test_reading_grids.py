@@ -176,6 +176,20 @@ def test_places_that_are_given_at_each_time():
     assert (moving.coordinates, "places move" in moving.warnings[0]) == (None, True)
 
 
+def test_coordinates_in_radians():
+    about = {"phi": (LAT, "latitude"), "lam": (LON, "longitude")}
+    places = {n: ("s", np.radians(at), {"standard_name": kind, "units": "radian"}) for n, (at, kind) in about.items()}
+    dataset = mm.io.read(write(places | TIME | {"v": ("when s", X)}))
+    np.testing.assert_allclose(dataset.coordinates.T, [LAT, LON])
+
+
+def test_a_name_alone_makes_no_second_axis_of_time():
+    assert_covariance(mm.io.read(write(TIME | {"v": ("when sample", X)})), None)
+    with pytest.raises(mm.InputError, match="axis sample is not known"):
+        mm.io.read(write(TIME | STATIONS | {"v": ("when sample s", np.stack([X, X], axis=1))}))
+    assert_covariance(mm.io.read(write(STATIONS | {"v": ("year month s", X.reshape(2, 12, 6))})))
+
+
 def test_grid_mappings(monkeypatch):
     pyproj = pytest.importorskip("pyproj")
 

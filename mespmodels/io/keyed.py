@@ -1,7 +1,7 @@
 """Constraints, costs, groups and graphs from tables keyed by the problem's labels."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from mespmodels.io.source import Source
 from mespmodels.io.table import Column, Table
 from mespmodels.problems.constraints import Constraint, linear
 from mespmodels.text import counted, listed
+
+Graph = Matrix | Sequence[Sequence[Hashable]]  # an adjacency matrix, or edges
 
 _LIMIT_NAMES = ("b", "rhs", "limit", "bound", "value")
 _SIGNS = {
@@ -254,7 +256,7 @@ def read_groups(path: Source, labels: Sequence[Hashable], **options: Unpack[Form
     return groups
 
 
-def read_graph(path: Source, labels: Sequence[Hashable], **options: Unpack[Format]) -> Any:
+def read_graph(path: Source, labels: Sequence[Hashable], **options: Unpack[Format]) -> Graph:
     """Read a graph, from rows of two labels or from an adjacency matrix.
 
     Parameters
@@ -293,7 +295,7 @@ def read_graph(path: Source, labels: Sequence[Hashable], **options: Unpack[Forma
     return edges
 
 
-def _edges(file: _SideFile, names: Labels) -> Any:
+def _edges(file: _SideFile, names: Labels) -> Graph:
     if (array := file.only_array()) is not None:
         stored = np.atleast_2d(array)
         whole = stored.astype(int) if (stored % 1 == 0).all() else stored

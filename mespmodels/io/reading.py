@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def blaming(path: Source) -> Iterator[None]:
         raise InputError(f"{source.name_of(path)}: {error}") from None
 
 
-def read(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
+def read(path: Source, *, quiet: bool = False, **options: object) -> Dataset:
     """Read a matrix, a table of observations, a list of sites or a design.
 
     Parameters
@@ -103,7 +103,7 @@ def read(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
     return _reported(path, dataset, remarks, quiet)
 
 
-def read_sites(path: Source, *, quiet: bool = False, **options: Any) -> Dataset:
+def read_sites(path: Source, *, quiet: bool = False, **options: object) -> Dataset:
     """As `read` reads sites, but with no kernel: the data have a row for each site, and no columns."""
     settings, remarks = _checked(options | {"kind": "sites"}), Remarks()
     with blaming(path):
@@ -120,7 +120,7 @@ def _reported(path: Source, dataset: Dataset, remarks: Remarks, quiet: bool) -> 
     return replace(dataset, summary=summary, warnings=tuple(map(printable, remarks.warnings)))
 
 
-def read_design(path: Source, *, quiet: bool = False, **options: Any) -> "pd.DataFrame":
+def read_design(path: Source, *, quiet: bool = False, **options: object) -> "pd.DataFrame":
     """Read a table of experiments as it stands, with its text factors as text.
 
     Parameters
@@ -168,18 +168,18 @@ def report(path: Source, found: str, remarks: Remarks, quiet: bool) -> str:
     return summary
 
 
-def _checked(given: dict[str, Any]) -> Options:
+def _checked(given: dict[str, object]) -> Options:
     for key in given.keys() - {field.name for field in fields(Options)}:
         raise unknown("reader option", key, [field.name for field in fields(Options)])
     if isinstance(select := given.get("select"), Mapping):
         given["select"] = [f"{name}={value}" for name, value in select.items()]
     for key in given.keys() & set(_LISTS):
+        listing = given[key]
         given[key] = (
-            given[key].split(",")
-            if isinstance(given[key], str)
-            else np.atleast_1d(np.array(given[key], object)).tolist()
+            listing.split(",") if isinstance(listing, str) else np.atleast_1d(np.array(listing, object)).tolist()
         )
-    options = Options(**{key: value.item() if isinstance(value, np.generic) else value for key, value in given.items()})
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in given.items()}
+    options = Options(**plain)  # type: ignore[arg-type]
     checks.whole_number(options.skip, "skip", 0)
     if options.kind not in (None, *KINDS):
         raise unknown("kind of file", options.kind, KINDS)

@@ -101,6 +101,10 @@ def load(source: Source) -> bytes:
                 content = _limited(stream)
             if content.startswith(SHAPEFILE):
                 content = _with_siblings(Path(source))
+            if content.startswith(b"SQLite") and os.path.isfile(log := f"{source}-wal") and os.path.getsize(log):
+                raise InputError(
+                    f"Some of its edits are still in {Path(log).name}. Close the program that has it open."
+                )
         elif hasattr(source, "read"):
             content = _limited(source)
         else:

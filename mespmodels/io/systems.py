@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 DEGREES = "OGC:CRS84"
 MOST_DISTORTION = 0.04  # national grids, and the continental ones of Europe and the United States, stay below it
+_OWN_NAMES = "proj4(_?(string|params|text))?|epsg(_code)?|esri_pe_string"
 
 # All that is known without pyproj: the commonest systems in degrees, and the maps of the whole world.
 _IN_DEGREES = (
@@ -58,7 +59,7 @@ def _is_plainly_degrees(crs: str) -> bool:
 def is_geographic(crs: str) -> bool:
     if crs == DEGREES or not extras.has("pyproj"):
         return _is_plainly_degrees(crs)
-    return _parsed(crs).is_geographic
+    return bool(_parsed(crs).is_geographic)
 
 
 def is_north_first(crs: str) -> bool:
@@ -83,8 +84,11 @@ def of_grid_mapping(attributes: Mapping[str, object], *, kilometres: bool) -> st
         return str(attributes.get("crs_wkt") or attributes.get("grid_mapping_name") or "") or None
     import pyproj
 
+    # Programs that do not follow CF keep it whole, under names of their own.
+    whole = next((str(attributes[name]) for name in attributes if re.fullmatch(_OWN_NAMES, name, re.I)), None)
     try:
-        system = pyproj.CRS.from_cf(dict(attributes))
+        follows = not whole or attributes.keys() & {"crs_wkt", "spatial_ref"}
+        system = pyproj.CRS.from_cf(dict(attributes)) if follows else pyproj.CRS(whole)
     except (pyproj.exceptions.CRSError, KeyError):
         return None
     return re.sub(r"\+units=\S+", "+units=km", system.to_proj4() or "") if kilometres else system.to_wkt()
@@ -191,6 +195,6 @@ def _distortion(xy: Matrix, crs: str) -> str | None:
     if worst <= MOST_DISTORTION:
         return None
     return (
-        f"Its projection, {_name(system)}, distorts distances between these places by up to {worst:.0%}. Give --geographic "
-        "to measure on the globe, with distances in km; or --no-geographic to measure on the map all the same."
+        f"Its projection, {_name(system)}, distorts distances between these places by up to {worst:.0%}. Give "
+        "--geographic to measure on the globe, in km; or --no-geographic to measure on the map all the same."
     )

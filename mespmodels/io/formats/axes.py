@@ -8,6 +8,7 @@ Kind = Literal["time", "lat", "lon", "x", "y", "station", "level", "member", "ot
 HORIZONTAL = ("lat", "lon", "x", "y")
 PAIRS: tuple[tuple[Kind, Kind], ...] = (("lon", "lat"), ("x", "y"))
 COUNTERS = frozenset("i j ni nj nx ny row rows col cols column columns".split())
+CALENDAR = "(year|month|week|day|hour)s?"
 LABEL_BYTES = 200  # for each cell of a grid: its label and its coordinates
 
 _STANDARD_NAMES: dict[Kind, str] = {
@@ -37,6 +38,13 @@ _AXIS_TYPES: dict[Kind, str] = {
     "level": "z|geoz|height|pressure",
     "member": "e|ensemble",
 }
+_LONG_NAMES: dict[Kind, str] = {
+    "time": "time|date",
+    "lat": "latitude",
+    "lon": "longitude",
+    "level": r"(.*[ _])?levels?|(depth|height|altitude)\b.*",
+    "member": "ensemble.*|reali[sz]ation.*",
+}
 _NAMES: dict[Kind, str] = {
     "other": "lead(_?time)?|step|forecast_(period|hour|time)",
     "time": r"n?t|n?times?(_?\d+|_counter|_?steps?)?|\w+_time|(date|datetime|day|week|month|year|hour|epoch)s?"
@@ -46,7 +54,7 @@ _NAMES: dict[Kind, str] = {
     "x": r"n?[xi]|xc|rlon|easting|west_east(_stag)?|xi_\w+|n?col(umn)?s?",
     "y": r"n?[yj]|yc|rlat|northing|south_north(_stag)?|eta_\w+|n?rows?",
     "station": "n?(station|stn|site|location|gauge|sensor)s?(_?id)?|feature_id",
-    "level": r"n?[zk]|(\w+_|[pimn])?(lev|level|layer)s?\d*|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?|sigma"
+    "level": r"n?z|(\w+_|[pimn])?(lev|level|layer)s?\d*|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?|sigma"
     r"|isobaric\w*|bottom_top\w*|s_rho|s_w",
     "member": r"(\w+_)?members?(_id)?|number|ens(emble)?|reali[sz]ations?|runs?|models?|scenarios?",
 }
@@ -69,7 +77,8 @@ def declared(attributes: Mapping[str, object]) -> Kind | None:
 
 
 def kind_of(name: object, attributes: Mapping[str, object]) -> Kind | None:
-    kind, by_name = declared(attributes), _fitting(_NAMES, name)
+    described = _fitting(_LONG_NAMES, attributes.get("long_name"))
+    kind, by_name = declared(attributes), described or _fitting(_NAMES, name)
     standard_name, units = attributes.get("standard_name"), str(attributes.get("units", "degrees")).lower()
     if by_name in ("lat", "lon") and kind in (None, "x", "y") and not standard_name:
         planar = re.fullmatch("k?m|(kilo)?met(re|er)s?", units)

@@ -37,7 +37,7 @@ def tables(path: str, pieces: list[Piece], beside: Iterable[Stored] = ()) -> dic
             (group[0].length, len(group)),
             partial(_table, group),
             placed=shapes.name_a_place([piece.name for piece in group]),
-            auxiliary=group[0].length in sides,
+            auxiliary=group[0].length in {2, *sides},  # a pair is a setting, such as the limits of an axis
         )
         for group in groups
     }

@@ -1,6 +1,7 @@
 """From an array with named axes to readings at stations or on a grid, or to a labelled matrix."""
 
 import math
+import re
 from collections.abc import Hashable, Iterable
 from itertools import compress, product
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,6 +18,7 @@ from mespmodels.io.formats.stored import Content, Field, Log, surplus_axis
 if TYPE_CHECKING:
     import xarray as xr
 
+_MAPPINGS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 _SURPLUS: dict[axes.Kind | None, str] = {
     "level": "is vertical, and neither time nor a place",
     "member": "counts the members of an ensemble, and is neither time nor a place",
@@ -38,7 +40,7 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
         return _from_ragged(data, array, layout, options, remarks)
     array = array.squeeze()
     pair = _coordinate_pair(array.coords.values())
-    kinds = {dim: _kind(array, dim, pair) for dim in array.dims}
+    kinds = _kinds(array, pair)
     if _is_matrix(array, kinds, pair):
         return _matrix(data, array, options)
     times, space = _times_and_space(array, kinds, options)
@@ -62,6 +64,22 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
     if log is not None:
         log = log._replace(stations=(np.cumsum(present) - 1)[log.stations])
     return Field(values[:, present], labels, None if xy is None else xy[present], crs, in_degrees, True, log)
+
+
+def _kinds(array: "xr.DataArray", pair: list["xr.DataArray"]) -> dict[Hashable, axes.Kind | None]:
+    """A name alone does not make a second axis of time, or of space beside those that the places lie along."""
+    kinds = {dim: _kind(array, dim, pair) for dim in array.dims}
+    placed = {dim for position in pair for dim in position.dims}
+    times = [dim for dim, kind in kinds.items() if kind == "time"]
+    for dim, kind in kinds.items():
+        if axes.declared(array[dim].attrs) or dim in placed:
+            continue
+        loose = (
+            kind in (*axes.HORIZONTAL, "station") if placed else kind in axes.HORIZONTAL and "station" in kinds.values()
+        )
+        if loose or (kind == "time" and len(times) > 1 and not re.search(f"time|{axes.CALENDAR}", str(dim), re.I)):
+            kinds[dim] = None
+    return kinds
 
 
 def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> axes.Kind | None:
@@ -132,10 +150,11 @@ def _times_and_space(
         remedy = f"; or give --as observations to take it for the {'variables' if times else 'times'}" * lacking
         raise surplus_axis(str(dim), _SURPLUS[kinds[dim]], _ticks(array, dim), remedy)
     # Several axes of time make one only as the parts of a date do: the runs of a forecast cover the same days.
-    if len(dated := [dim for dim in times if " since " in str(array[dim].attrs.get("units"))]) > 1:
-        raise surplus_axis(
-            str(dated[0]), "is one of two axes of time", cf.dates_of(array[dated[0]]) or _ticks(array, dated[0])
-        )
+    for dim in times if len(times) > 1 else []:
+        if not re.fullmatch(axes.CALENDAR, str(dim), re.I):
+            raise surplus_axis(
+                str(dim), "is one of several axes of time", cf.dates_of(array[dim]) or _ticks(array, dim)
+            )
     return times, space
 
 
@@ -180,8 +199,9 @@ def _where(
             return _Where()
         columns.append(cf.as_meant(np.fmax.reduce(track), position))
     if axes.kind_of(pair[0].name, pair[0].attrs) == "lon":
-        return _Where(np.column_stack(columns), None, True)
-    crs = system(data, [array], pair[0])
+        radians = str(pair[0].attrs.get("units")).lower().startswith("rad")
+        return _Where(np.column_stack(columns) * (180 / np.pi if radians else 1), None, True)
+    crs = system(data, array, pair[0], remarks)
     # Angles other than latitude and longitude are no lengths, and only their system can say where they are.
     angular = str(pair[0].attrs.get("units")).lower().startswith(("deg", "rad")) or pair[0].name == "rlon"
     if angular and not (crs and extras.has("pyproj") and systems.is_geographic(crs)):
@@ -193,14 +213,16 @@ def _where(
     return _Where(np.column_stack(columns), crs, False)
 
 
-def system(data: "xr.Dataset", arrays: list["xr.DataArray"], x: "xr.DataArray") -> str | None:
-    """That of the first array that names a grid mapping."""
-    for array in arrays:
-        name = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping")).partition(":")[0]
-        if name in data.variables:
-            kilometres = str(x.attrs.get("units")).lower().startswith(("km", "kilomet"))
-            return systems.of_grid_mapping(data[name].attrs, kilometres=kilometres)
-    return None
+def system(data: "xr.Dataset", array: "xr.DataArray", x: "xr.DataArray", remarks: Remarks) -> str | None:
+    """From the grid mapping that the array names, or else the only one in the file."""
+    name = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping")).partition(":")[0]
+    others = [own for own, each in data.variables.items() if each.attrs.keys() & _MAPPINGS]
+    if len(names := [name] if name in data.variables else others) != 1:
+        return None
+    kilometres = str(x.attrs.get("units")).lower().startswith(("km", "kilomet"))
+    if (crs := systems.of_grid_mapping(data[names[0]].attrs, kilometres=kilometres)) is None:
+        remarks.warnings.append(f"Its grid mapping, {names[0]}, was not understood. --crs names the projection.")
+    return crs
 
 
 def _ticks(array: "xr.DataArray", dim: Hashable) -> list[str]:

@@ -95,6 +95,9 @@ def _as_scale(rows: list[layout.Row], decimal: str, options: Options) -> Literal
     # A matrix's first row may be in order too, but then it is also the first column.
     if np.allclose(scale[1 : len(rows)], below[: len(scale) - 1, 0], rtol=0.02):
         return "no"
+    # A stream that is wrapped runs on in the next row.
+    if (np.diff([scale[-1], *below[0]]) * steps[0] > 0).all():
+        return "no"
     with np.errstate(invalid="ignore"):
         low, high = np.fmin.reduce(below), np.fmax.reduce(below)
         apart = np.mean(np.maximum(low - scale, scale - high) > 2 * (high - low)) > 0.6

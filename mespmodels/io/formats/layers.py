@@ -31,7 +31,13 @@ def in_database(content: bytes, options: Options, remarks: Remarks) -> dict[str,
     if content.startswith(b"SQLite"):  # QGIS leaves it marked for a write-ahead log, which cannot be kept in memory
         content = content[:18] + b"\1\1" + content[20:]
     with reading("its layers"):
-        return {name: _layer(content, name, options, remarks) for name, _ in pyogrio.list_layers(content)}
+        try:
+            names = [name for name, _ in pyogrio.list_layers(content)]
+        except pyogrio.errors.DataSourceError:
+            raise InputError(
+                "No layer of features is found in it. If it holds a raster, make that a GeoTIFF with gdal_translate."
+            ) from None
+        return {name: _layer(content, name, options, remarks) for name in names}
 
 
 def in_archive(content: bytes, options: Options, remarks: Remarks) -> dict[str, Stored]:

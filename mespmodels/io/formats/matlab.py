@@ -77,7 +77,7 @@ def _from_scipy(value: NDArray[np.generic]) -> _Value:
         return _Records([{name: _from_scipy(item[name]) for name in value.dtype.names} for item in items])
     if value.dtype.kind == "U":
         return str(items[0]) if len(items) == 1 else list(map(str, items))
-    return list(map(_from_scipy, items))
+    return list(map(_from_scipy, items.tolist()))
 
 
 def version_73(file: Path | io.BytesIO, options: Options, opened: ExitStack) -> dict[str, Stored]:

@@ -112,7 +112,7 @@ def variables(data: "xr.Dataset", options: Options, remarks: Remarks) -> dict[st
         names = [name for name, array in data.variables.items() if array.dims == (axis,) and name != axis]
         if names:
             placed = {axes.kind_of(name, data[name].attrs) for name in names} & set(axes.HORIZONTAL)
-            load = partial(_table, data, axis, names, options)
+            load = partial(_table, data, axis, names, options, remarks)
             found[str(axis)] = Stored(
                 (data.sizes[axis], len(names)), load, len(placed) > 1, set(names) <= set(data.coords)
             )
@@ -132,7 +132,7 @@ def _content(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
     return dimensions.arranged(data, array, options, remarks)
 
 
-def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: Options) -> Content:
+def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: Options, remarks: Remarks) -> Content:
     import pandas as pd
 
     kind = axes.kind_of(axis, data[axis].attrs)
@@ -148,5 +148,5 @@ def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: O
     marked = [replace(c, declared=_DECLARED.get(kinds.get(c.name or ""), c.declared)) for c in table.columns]
     planar = [data[name] for name in names if kinds[str(name)] == "x"]
     in_degrees = "lat" in kinds.values()
-    crs = dimensions.system(data, [data[name] for name in names], planar[0]) if planar and not in_degrees else None
+    crs = dimensions.system(data, data[names[-1]], planar[0], remarks) if planar and not in_degrees else None
     return replace(table, columns=marked, crs=crs)

@@ -192,7 +192,8 @@ class _Reader:
         rows, headings = _dimnames(value["Dimnames"])
         if value["uplo"].length:
             half = np.triu(M) if upper else np.tril(M)
-            M, rows, headings = half + half.T - np.diag(np.diagonal(half)), rows or headings, headings or rows
+            M[:] = half + half.T - np.diag(np.diagonal(half))
+            rows, headings = rows or headings, headings or rows
         return self._labelled(M, rows, headings)
 
 

@@ -49,8 +49,8 @@ def listed_in(table: Table, options: Options, remarks: Remarks) -> Dataset:
             f"coordinates. Fill them in, or leave out with --exclude each site that has none: {listed(others)}."
         )
     dataset = placed_at(located.at(kept, options, remarks), located.titles(table), remarks)
-    others = [c for c in table.columns if c not in located.columns and c is not key and not (c.is_text or c.is_empty)]
-    columns = {table.title(column): column.numbers[kept] for column in others}
+    measured = [c for c in table.columns if c not in (*located.columns, key) and not (c.is_text or c.is_empty)]
+    columns = {table.title(column): column.numbers[kept] for column in measured}
     return replace(dataset, labels=selection.names(names, len(table.lines), kept), columns=columns)
 
 
