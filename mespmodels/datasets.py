@@ -1,10 +1,12 @@
 """Data to try the library on: a synthetic network, and the field's benchmark matrices and side constraints."""
 
+import errno
 import os
 from pathlib import Path
 
 import numpy as np
 
+from mespmodels.files import save
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError, MespError, unknown
 from mespmodels.io.dataset import Dataset
@@ -94,9 +96,10 @@ def save_example(path: str | os.PathLike[str]) -> None:
     rows = [f"{name},{x!r},{y!r}\n" for name, (x, y) in zip(network.labels, network.coordinates.tolist(), strict=True)]
     content = "".join(["station,x,y\n", *rows]).encode()
     try:
-        if not (os.path.isfile(path) and Path(path).read_bytes() == content):
-            with open(path, "xb") as stream:
-                stream.write(content)
+        if not os.path.lexists(path):
+            save(path, content)
+        elif not (os.path.isfile(path) and Path(path).read_bytes() == content):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Name a new file.") from None
 

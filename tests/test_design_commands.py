@@ -76,6 +76,14 @@ def test_a_formula_and_runs_done_can_be_certified(mesp):
         (["line.csv", "--replicates", "0"], "at least 1"),
         (["line.csv", "--replicates", "--certificate", "made"], "do not cover"),
         (["line.csv", "--replicates", "--mutual-information"], "different problems"),
+        (["line.csv", "--shuffle", "-1"], "seed of at least 0"),
+        (["runs.csv", "--factor", "a=1,2", "--formula", "a"], "takes the place of FILE"),
+        (["--factor", "a=1,2"], "needs a model"),
+        (["--factor", "a", "--formula", "a"], "a name and its levels"),
+        (["--factor", "a=1,2,1.0", "--formula", "a"], "level 1 twice"),
+        (["--factor", "a=1,2,3O", "--formula", "a"], "such as '3O'"),
+        (["--factor", "a=1,2", "--factor", "a=3", "--formula", "a"], "given twice"),
+        (["--factor", "a=1,2", "--drop", "a", "--formula", "a"], "--drop is for reading FILE"),
         (["C.txt", "--memory", "much"], "memory must be"),
     ],
 )
@@ -114,3 +122,53 @@ def test_a_dot_does_not_take_an_identifier_for_a_factor(mesp):
     assert (status, "--drop obs" in err) == (2, True)
     for flag in ("--drop", "--keep"):
         assert mesp("solve", "numbered.csv", "-s", 4, "--formula", ".", flag, "obs")[0] == 0
+
+
+FACTORS = "--factor", "lime=+,-", "--factor=soil=clay,sand", "--factor", "dose=10,20,30", "--formula", MODEL
+
+
+def test_factors_take_the_place_of_a_file(mesp, mesp_json):
+    answer = mesp_json("solve", *FACTORS, "-s", 7, "--certificate", "proof")
+    assert answer["value"] == pytest.approx(mm.solve(mm.DOptimal.from_formula(MODEL, RUNS, 7)).value)
+    assert mesp("verify", *FACTORS, "proof")[0] == mesp("verify", "runs.csv", "--formula", MODEL, "proof")[0] == 0
+
+
+@pytest.mark.parametrize("names", [None, "low mid high", "007 8 9", "007 =mid high", "=a 7.50 b"])
+def test_a_shuffled_run_sheet_is_read_back(names, mesp_json):
+    pd.DataFrame({"name": (names or "a b c").split(), "one": 1, "x": [-1, 0, 1]}).to_csv("line.csv", index=False)
+    stated = (*(["line.csv"] if names else FACTORS), "--replicates")
+    ours = mesp_json("solve", *stated, "-s", 7, "--shuffle", 5, "--csv", "sheet.csv")
+    assert pd.read_csv("sheet.csv")[["run", "index"]].to_numpy().tolist() == [
+        [k, row["index"]] for k, row in enumerate(ours["run_sheet"], 1)
+    ]
+    scored = mesp_json("evaluate", *stated, "--runs", "sheet.csv")
+    assert (scored["runs"], scored["relative_efficiency"]) == (7, pytest.approx(1))
+    assert scored["standard_errors"] == pytest.approx(ours["standard_errors"])
+
+
+def test_a_run_sheet_is_compared_with_the_best_of_its_size(mesp, mesp_json):
+    stated = "--factor", "x=-1,0,1", "--formula", "x", "--runs", "mine.csv"
+    Path("mine.csv").write_text("x,growth\n-0.5,3\n0.5,\n")
+    answer = mesp_json("evaluate", *stated)
+    assert (answer["value"], answer["relative_efficiency"]) == (pytest.approx(0), pytest.approx(0.5))
+    assert answer["standard_errors"] == pytest.approx({"Intercept": 0.5**0.5, "x": 2**0.5})
+    assert answer["ours"]["indices"] == [0, 2]
+    for sheet, words in (("-2,1\n2,1", "200.0%"), ("1,2", "cannot estimate"), ("0,2\n1,2", "Give --replicates")):
+        Path("mine.csv").write_text(f"x,count\n{sheet}\n")
+        status, out, _ = mesp("evaluate", *stated)
+        assert (status, words in out) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("+,peat,10,1", "at row 3, 'soil' has the level 'peat'"),
+        ("+,clay,1O,1", "Line 4, dose"),
+        ("+,clay,,1", "'dose' is missing in the run sheet, at row 3"),
+        ("+,clay,10,1.5", "at row 3, 'count'"),
+    ],
+)
+def test_a_cell_that_does_not_fit_is_named(row, message, mesp):
+    Path("mine.csv").write_text(f"lime,soil,dose,count\n+,clay,10,1\n-,clay,20,1\n{row}\n")
+    status, _, err = mesp("evaluate", *FACTORS, "--runs", "mine.csv")
+    assert (status, message in err) == (2, True), err

@@ -126,13 +126,39 @@ def test_a_long_candidate_list_needs_no_square_matrix(rng):
 
 
 @pytest.mark.parametrize(
-    "name", ["complement", "to_data_fusion", "to_doptimal", "singular", "no prior", "semidefinite", "definite"]
+    "name",
+    [
+        "complement",
+        "to_data_fusion",
+        "to_doptimal",
+        "singular",
+        "left out",
+        "to_gmesp",
+        "projection",
+        "no prior",
+        "semidefinite",
+        "definite",
+    ],
 )
 def test_reductions_carry_subsets_values_and_constraints(name, rng):
     options = {"labels": list("abcdefgh"), "include": "b", "exclude": "c", "A": [1, 2, 3, 4, 5, 6, 7, 8], "b": 18}
     if name in ("no prior", "semidefinite", "definite"):
         prior = {"no prior": None, "semidefinite": wishart(rng, 3, 1), "definite": wishart(rng, 3)}[name]
         reduction = reductions.to_mesp(mm.DOptimal(rng.standard_normal((8, 3)), 4, prior, **options))
+        assert reduction.complemented == (name != "definite")
+    elif name == "left out":
+        source = mm.DOptimal(rng.standard_normal((8, 3)), 4, wishart(rng, 3), **options)
+        assert (reduction := reductions.to_mesp(source, complemented=True)).complemented
+        with pytest.raises(mm.InputError, match="needs a definite prior"):
+            reductions.to_mesp(mm.DOptimal(source.design, 4), complemented=False)
+        with pytest.raises(mm.InputError, match="no place for a prior"):
+            reductions.to_gmesp(source)
+    elif name == "to_gmesp":
+        reduction = reductions.to_gmesp(mm.DOptimal(rng.standard_normal((8, 3)) * [1, 1e9, 1e-9], 4, **options))
+    elif name == "projection":
+        Q = np.linalg.qr(rng.standard_normal((8, 5)))[0]
+        reduction = reductions.to_doptimal(mm.MESP(7 * Q @ Q.T, 4, **options))
+        assert (reduction.problem.prior, reduction.problem.design.shape) == (None, (8, 3))
     else:
         source = mm.MESP(wishart(rng, 8, 5 if name == "singular" else None), 4, **options)
         reduction = getattr(reductions, name, reductions.to_doptimal)(source)

@@ -260,6 +260,8 @@ def test_datasets_are_fetched_checked_and_cached(tmp_path, monkeypatch):
     Path("data63.mat").write_bytes(BARE_FORMS["mat"])
     Path("data90.mat").write_bytes(BARE_FORMS["mat"])
     monkeypatch.setitem(mm.datasets.BENCHMARKS, "data63", pooch.file_hash("data63.mat"))
+    scipy.io.savemat("constraints63.mat", {"A": np.full((5, 63), 200, np.uint8), "b": np.full((5, 1), 250, np.uint8)})
+    monkeypatch.setitem(mm.datasets.CONSTRAINTS, "constraints63", pooch.file_hash("constraints63.mat"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(
         ("127.0.0.1", 0), partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
@@ -267,6 +269,8 @@ def test_datasets_are_fetched_checked_and_cached(tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         where = {"source": f"http://127.0.0.1:{server.server_port}", "cache": tmp_path / "cache"}
         assert (mm.datasets.load("data63", **where) == C).all()
+        rows = mm.datasets.load_constraints("data63", **where)
+        assert [mm.MESP(np.eye(63), s, constraints=rows).is_feasible(range(s)) for s in (1, 2)] == [True, False]
         for name, message in (("data90", "hash"), ("data124", "404")):
             with pytest.raises(mm.MespError, match=f"(?s){message}.*MESP_DATA"):
                 mm.datasets.fetch(name, **where)

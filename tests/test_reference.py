@@ -116,3 +116,5 @@ def test_datasets_come_from_mesp_data(data, benchmark_matrix, monkeypatch):
     for n in (63, 90, 124, 2000):
         assert mm.datasets.fetch(f"data{n}") == data / "benchmark" / f"data{n}.mat"
     assert (mm.datasets.load("data63") == benchmark_matrix(63)).all()
+    for n in (63, 90, 124):
+        assert mm.MESP(np.eye(n), 20, constraints=mm.datasets.load_constraints(f"data{n}")).A.shape == (5, n)

@@ -112,22 +112,25 @@ def _prior(flags: Namespace) -> Data:
 
 
 def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
-    """A table like FILE, or a run sheet that was saved for it. Rows without names are numbered from 1."""
+    """A table like FILE, or a run sheet that was saved for it. Its rows are numbered from 1, for messages."""
     (path, sheet), candidates = file_and_part(written), _candidates(dataset)
     options = {name: vars(flags)[name] for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
     levels = candidates.select_dtypes(exclude="number").columns.tolist()
     try:
         runs = io.read_design(path, **options)
-    except InputError:
-        if not levels:
-            raise
-        runs = io.read_design(path, keep=levels, **options)  # among few runs, one word looks like a slip
+    except InputError as error:
+        try:  # among few runs, one word looks like a slip
+            runs = io.read_design(path, keep=levels or ["label"], **options)
+        except InputError:
+            raise error from None
+    runs.index = range(1, len(runs) + 1)
     if {"count", "contribution"} & set(runs.columns) and is_bare_sheet(runs.assign(label=0), candidates.columns):
-        runs = io.read_design(path, label="label", quiet=True, **options)
-        named = Labels.of(dataset.labels, len(candidates)).from_text(map(_unescaped, runs.index))
-        return runs.assign(label=named).set_axis(range(1, len(runs) + 1))
-    if Labels(runs.index).positional:
-        runs.index += 1
+        labels = Labels.of(dataset.labels, len(candidates))
+        if "label" not in runs.columns:  # they are distinct, and so were taken for the rows' names
+            written = io.read_design(path, label="label", quiet=True, **options).index
+        else:
+            written = [_as_written(cell, labels) for cell in runs["label"].tolist()]
+        return runs.assign(label=labels.from_text(str(_unescaped(cell)) for cell in written))
     if isinstance(dataset, Factors):
         runs = runs.map(_unescaped).rename(columns=_unescaped)
         numbered = runs.select_dtypes("number").columns.intersection(levels)
@@ -138,6 +141,16 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
         raise InputError(f"{path} has the headings {listed(runs.columns)}, but FILE has none. Give both or neither.")
     # Other columns, such as the response, are of no use here.
     return runs[[name for name in runs.columns if name in (*candidates.columns, count_column(candidates.columns))]]
+
+
+def _as_written(cell: object, labels: Labels) -> object:
+    """A label such as 007 that was read as a number."""
+    if not isinstance(cell, float):
+        return cell
+    alike = [label for label in labels if _levels([str(label)]) == [cell]]
+    if len(alike) > 1:
+        raise InputError(f"The labels {listed(alike)} read as one number in a run sheet. Rename them.")
+    return alike[0] if alike else f"{cell:.15g}"
 
 
 def _unescaped(cell: object) -> object:

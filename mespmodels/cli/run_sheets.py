@@ -30,7 +30,7 @@ def evaluate_runs(flags: Namespace) -> Answer:
     try:
         problem = stating.build(flags, dataset, len(runs), conditions)
     except InputError as error:
-        if len(runs) <= len(labels) and value > -math.inf and flags.replicates != 0:
+        if len(runs) <= len(labels) and value > -math.inf:
             raise
         remedy = "Give --replicates." if len(runs) > len(labels) and not flags.replicates else str(error)
         words.append(f"There is no design of {counted(len(runs), 'run')} to compare with. {remedy}")

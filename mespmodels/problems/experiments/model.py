@@ -81,10 +81,10 @@ class LinearModel:
             lengths = np.linalg.norm(known_rows, axis=0)
             known = int(np.linalg.matrix_rank(known_rows / np.where(lengths > 0, lengths, 1)))
         if s + known < m:
-            held = "what is known, of rank" if len(self.done) else "a prior of rank"
+            held = f" and {'what is known,' if len(self.done) else 'a prior'} of rank {known}" * (known > 0)
             raise InputError(
-                f"No design is nonsingular: {m} parameters and {held} {known} need s of at least "
-                f"{m - known}, not {s}. Raise s, or give a stronger prior."
+                f"No design is nonsingular: {m} parameters{held} need s of at least {m - known}, not {s}. "
+                "Raise s, or give a stronger prior."
             )
         strengths = np.linalg.norm(self.prior_rows, axis=0)
         faint = (strengths > 0) & (strengths < tolerances.FAINTEST_PRIOR * np.abs(self.design).max(axis=0))
