@@ -138,9 +138,10 @@ class Bound:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures in the types of strict JSON, without matrices. A number that is not finite is None."""
+        shown = self.parameters.items()
+        parameters = {key: value for key, value in shown if not (isinstance(value, np.ndarray) and value.ndim > 1)}
         names = ("name", "value", "primal_value", "backend", "reason", "converged", "seconds", "x")
-        parameters = {key: value for key, value in self.parameters.items() if getattr(value, "ndim", 0) < 2}
-        return dict(jsonable({name: getattr(self, name) for name in names} | {"parameters": parameters}))
+        return dict(jsonable({name: vars(self)[name] for name in names} | {"parameters": parameters}))
 
     def _repr_html_(self) -> str:
         row = (self.name, f"{self.value:.6f}", self.backend, f"{self.seconds:.3g}")

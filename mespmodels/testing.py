@@ -144,6 +144,8 @@ def _node_majorants(model: Model, backend: str | None, subsets: list[Indices]) -
     """From shallow nodes to deep ones, where a bound is nearly exact; around the best subset and around others."""
     problem, recipe, settings = model.as_search()
     instance, method, rng = problem.instance, settings.method(recipe.names, backend), np.random.default_rng(0)
+    # A majorant must hold wherever it is taken, so a rough solve will do.
+    options = {"native": {"max_iterations": 15}, "admm": {"max_iterations": 40}, **method.options}
     for number, shares in enumerate([(0.0, 0.5), (0.5, 0.0), (0.5, 0.5), (1.0, 0.5), (1.0, 1.0), (1.0, 1.0)]):
         inside = np.isin(range(instance.n), subsets[rng.integers(len(subsets)) if number % 2 else 0])
         state = instance.region.state.copy()
@@ -156,7 +158,7 @@ def _node_majorants(model: Model, backend: str | None, subsets: list[Indices]) -
         try:
             with one_blas_thread():
                 formulation = recipe.at_node(state, kept).build(node)
-                found = Dispatcher(formulation, method.backend, method.options).solve(Request(tolerance=1e-3))
+                found = Dispatcher(formulation, method.backend, options).solve(Request(tolerance=1e-3))
         except PluginError:
             raise
         except (InputError, np.linalg.LinAlgError):  # too singular for the bound, which a search passes over too
