@@ -81,7 +81,7 @@ def _fitted(flags: Namespace, sites: io.Dataset) -> "FittedKernel":
     values = sites.columns[flags.fit][placed]
     with warnings.catch_warnings(record=True, action="always") as doubts:
         fit = fit_kernel(sites.coordinates[placed], values, flags.kernel or "exponential", sites.geographic)
-    span = "from {:.4g} to {:.4g}".format(*fit.range_interval).replace("to inf", "upward")
+    span = "from {:g} to {:g}".format(*fit.range_interval).replace("to inf", "upward")
     say(f"Fitted to {flags.fit} at {counted(fit.sites, 'site')}: {fit}. The data allow a range {span}.")
     for doubt in doubts:
         say(f"Warning: {doubt.message}")

@@ -47,7 +47,7 @@ class Given:
 
 def _is(given: Data, library: str, *kinds: str) -> bool:
     module = sys.modules.get(library)
-    return module is not None and isinstance(given, tuple(getattr(module, kind) for kind in kinds))
+    return module is not None and isinstance(given, tuple(vars(module)[kind] for kind in kinds))
 
 
 def _foreign_frame(given: Data) -> Data:
@@ -240,7 +240,7 @@ def _sequence(entries: list[Data] | tuple[Data, ...], name: str) -> Given:
     return Given(values, None, columns, max(part.precision for part in parts))
 
 
-def _is_text(column: NDArray[Any]) -> bool:
+def _is_text(column: NDArray[np.generic]) -> bool:
     if column.dtype.kind not in "OUT" or not any(isinstance(entry, str) for entry in column):
         return False
     try:
@@ -250,7 +250,7 @@ def _is_text(column: NDArray[Any]) -> bool:
     return False
 
 
-def _stacked(columns: list[tuple[Hashable, NDArray[Any]]], rows: Axis, name: str) -> Given:
+def _stacked(columns: list[tuple[Hashable, NDArray[np.generic]]], rows: Axis, name: str) -> Given:
     if text := [heading for heading, column in columns if _is_text(column)]:
         first = text == [columns[0][0]]
         remedy = "If the first column holds names, make it the index, as with index_col=0. " * first
@@ -270,7 +270,7 @@ def _pandas_table(frame: Frame, name: str) -> Given:
     return _stacked([(heading, np.asarray(column)) for heading, column in frame.items()], _axis(frame.index), name)
 
 
-def _table(columns: dict[str, NDArray[Any]], name: str) -> Given:
+def _table(columns: dict[str, NDArray[np.generic]], name: str) -> Given:
     """A table that has no index. Its rows are labelled by its one column of text, if that tells them apart."""
     text = [heading for heading, column in columns.items() if column.dtype.kind in "OUT" and _has_words(column)]
     rows = None
@@ -281,5 +281,5 @@ def _table(columns: dict[str, NDArray[Any]], name: str) -> Given:
     return replace(found, columns=None) if invented else found
 
 
-def _has_words(column: NDArray[Any]) -> bool:
+def _has_words(column: NDArray[np.generic]) -> bool:
     return all(isinstance(entry, str) for entry in column) and len(column) > 0

@@ -7,7 +7,7 @@ from mespmodels.gate.containers import Data, Given, numbers, plain_label
 
 def cells(given: Data, name: str) -> Given:
     """Observations, with NaN where one is missing. A DataArray's cells are labelled by their coordinates."""
-    if not hasattr(given, "dims") or getattr(given, "ndim", 0) < 2:
+    if not hasattr(given, "dims") or not hasattr(given, "ndim") or given.ndim < 2:
         return numbers(given, name, missing=True)
     times = [axis for axis in given.dims if str(axis).lower() == "time" or given[axis].dtype.kind in "Mm"]
     grid = given.transpose(times[0], ...) if len(times) == 1 else given

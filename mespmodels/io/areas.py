@@ -38,4 +38,7 @@ def read_area(path: source.Source, layer: str | None = None, crs: str | int | No
         polygons = [shapely.make_valid(each) for each in found if each.geom_type in shapes.POLYGONS]
         if not isinstance(content, Table) or not any(polygon.area for polygon in polygons):
             raise InputError("It holds no polygon. Give the outline as GeoJSON, GeoPackage or a shapefile.")
-    return Area(shapely.union_all(polygons), content.crs)
+    shape = shapely.union_all(polygons)
+    # GeoJSON that names no system should be in degrees, but is often saved from a map in metres.
+    too_large = max(map(abs, shape.bounds)) > 360
+    return Area(shape, None if too_large and content.crs == systems.DEGREES else content.crs)

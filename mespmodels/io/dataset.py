@@ -205,7 +205,7 @@ class Dataset:
         if self.coordinates is None:
             return None
         plain = self.coordinates[:, ::-1] if self.geographic else self.coordinates
-        if self.xy is None:
+        if self.xy is None or self.xy.shape != plain.shape:
             return Places(plain, self.geographic, self.crs)
         return Places(self.xy, self.geographic and np.allclose(self.xy, plain, atol=0.1, equal_nan=True), self.crs)
 

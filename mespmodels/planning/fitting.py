@@ -210,7 +210,8 @@ def _interval(deviance: Callable[[float], float], tried: list[float], limit: flo
     """The least and the largest range whose deviance is within the limit."""
 
     def crossing(i: int) -> float:
-        return float(np.exp(brentq(lambda point: deviance(point) - limit, tried[i], tried[i + 1], xtol=0.005)))
+        log_range = brentq(lambda point: deviance(point) - limit, tried[i], tried[i + 1], xtol=0.005)
+        return float(f"{np.exp(log_range):.3g}")
 
     inside = [i for i, point in enumerate(tried) if deviance(point) <= limit]
     return crossing(inside[0] - 1) if inside[0] else 0.0, crossing(inside[-1]) if inside[-1] + 1 < len(
@@ -226,7 +227,7 @@ def _doubts(interval: tuple[float, float], evidence: float) -> tuple[str, ...]:
             "about as well. Measure at more sites, some close together, or give a range from other knowledge.",
         )
     if most > 10 * least:
-        span = f"from {least:.4g} upward" if np.isinf(most) else f"from {least:.4g} to {most:.4g}"
+        span = f"from {least:g} upward" if np.isinf(most) else f"from {least:g} to {most:g}"
         cause = "The variogram does not level off, as under a trend, so the sill is open too. " * bool(np.isinf(most))
         return (
             f"The data cannot settle the range: any {span} fits about as well. {cause}"
