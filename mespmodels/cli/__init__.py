@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from importlib import util
 
 from mespmodels.cli.arguments import parser
 from mespmodels.formulations.core.errors import MespError
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
+        if argv is None:
+            _defer_numpy_tools()
         from mespmodels.cli.commands import run
 
         return run(arguments)
@@ -36,3 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has gone, as with `| head`; Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _defer_numpy_tools() -> None:
+    """SciPy touches every name in NumPy, and so imports its tools for Fortran and tests: a tenth of a short run."""
+    import numpy
+
+    for name in ("numpy.f2py", "numpy.testing"):
+        if name not in sys.modules and (spec := util.find_spec(name)) and spec.loader:
+            spec.loader = util.LazyLoader(spec.loader)
+            sys.modules[name] = vars(numpy)[name.removeprefix("numpy.")] = util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[name])

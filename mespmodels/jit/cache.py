@@ -6,9 +6,11 @@ import zlib
 from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 
 import numba
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 _InTreeLocator = getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator  # private in old numba
 
@@ -38,6 +40,8 @@ class _SealedFiles:
         sealed = self._files.load(key)
         if sealed is None or sealed[0] != zlib.crc32(sealed[1]):
             return None
+        if b"_numba_hashsecret" in sealed[1]:
+            import_module("numba.cpython.hashing")
         version, stored_key, entry = pickle.loads(sealed[1])
         return entry if (version, stored_key) == (numba.__version__, key) else None
 
@@ -53,7 +57,10 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            # numba would first load all that it needs to compile, which is a sixth of a short run. Machine code needs
+            # only the runtime's symbols, and those of hashing if it hashes.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # a damaged pickle can raise anything
             with suppress(OSError):
                 self.flush()  # saving reads the index first

@@ -6,7 +6,6 @@ module, so they need no `__main__` guard. Unlike those of loky they do not impor
 one can die without breaking the rest, and none outlives a parent that is killed.
 """
 
-import asyncio
 import os
 import pickle
 import queue
@@ -223,6 +222,8 @@ class DaskPool(Pool):
             # As a task's result, unlike scattered data, it is rebuilt if the worker that holds it dies.
             self._sent = self._client.submit(pickle.loads, packed_with_plugins(self._shared), pure=False)
         remote = self._client.submit(_unpacking, function, self._sent, pickle.dumps(arguments), pure=False)
+        import asyncio
+
         return asyncio.run_coroutine_threadsafe(self._fetch(remote), self._client.loop.asyncio_loop)
 
     async def _fetch(self, remote: Any) -> Any:
