@@ -1,6 +1,7 @@
 """The engine: it searches inside a node for a while, and hands back what is open as parts."""
 
 from collections.abc import Callable
+from math import isqrt
 
 import numpy as np
 
@@ -20,6 +21,7 @@ SHORTEST_TURN, LONGEST_TURN = 0.005, 0.2  # nominal seconds inside one node
 OFFER_WORK, PART_WORK = 1e-4, 6e-5
 LOADING_WORK = 0.01
 REPLAY_COST = 10  # of a search in a proof's checker, against the kernel, as far as the race should mind it
+MOST_CHECKED = 4000  # variables in a tree's table, for a checker
 MOST_RANK = 256  # of a factor that is sought for a matrix
 # The automatic choice tries groups only where there are many candidates for each pick, and few picks.
 CROWD, FEW_FOR_TREES, FEW_FOR_LOW_RANK = 8, 14, 30
@@ -29,13 +31,19 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
     """One for each bound that may apply. Either can go on from the other's nodes."""
     source, asked, proving = instance.source, bool(strategy.bounds), strategy.proving
     most_rank = min(MOST_RANK, source.n if asked else source.n // 4)
+    most_tabled = min(isqrt(int(strategy.memory) // 8), MOST_CHECKED if proving else source.n)
     rank = source.F.shape[1] if isinstance(source, FactorSource) else None
 
     def by_factor(_: State) -> Engine:
         view = views.factor_view(instance, most_rank, proving)
         return GroupEngine(instance, lambda _: view, proving)
 
-    def by_table(_: State) -> Engine:
+    def by_table(root: State) -> Engine:
+        if (free := np.count_nonzero(root == FREE)) > most_tabled:
+            raise InputError(
+                f"Branching on groups under a kernel takes up to {most_tabled:,} variables here, not {free:,}. "
+                "Use the bound auto, without a certificate."
+            )
         return GroupEngine(instance, lambda state: views.table_view(instance, state), proving)
 
     def factor_work(free: int, left: int) -> float:
@@ -45,7 +53,7 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
         return LOADING_WORK + finding + 2e-10 * free * (rank or most_rank) * (left + 8)
 
     def table_work(free: int, left: int) -> float:
-        if 8 * free**2 > strategy.memory or (not asked and (left > FEW_FOR_TREES or free < CROWD * left)):
+        if free > most_tabled or (not asked and (left > FEW_FOR_TREES or free < CROWD * left)):
             return np.inf
         return LOADING_WORK + views.table_work(source, free)
 

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mespmodels.engines.groups.lists import ROWS, WORK, Lists, Log, is_settled, keep_marked, note, open_picks
-from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
-from mespmodels.formulations.core.region import Region
 from mespmodels.jit.compiler import bare
 
 LEAST, HITS, SLACK = range(3)
@@ -22,19 +20,6 @@ class Rows(NamedTuple):
     room: Vector
     sums: Matrix  # by row
     touched: Indices
-
-
-def by_columns(region: Region, names: Indices, taken: Indices) -> Rows:
-    """The rows over the variables `names`, once those `taken` have had their share."""
-    A, b, s, none = region.A, region.b, region.s, np.zeros(0, np.intp)
-    if not len(b):
-        return Rows(none, none, np.zeros(0), np.zeros(0), np.zeros((3, 0)), none)
-    allowance = 2 * tolerances.roundoff(2 * s, 1.0) * (np.abs(b) + s * abs(A).max(axis=1).toarray().ravel())
-    columns = A.tocsc()
-    room, columns = b + allowance - columns[:, taken].sum(axis=1), columns[:, names]
-    columns.sum_duplicates()
-    sparse = columns.indptr.astype(np.intp), columns.indices.astype(np.intp), columns.data.astype(float)
-    return Rows(*sparse, room, np.zeros((3, len(b))), np.zeros(len(b), np.intp))
 
 
 @bare

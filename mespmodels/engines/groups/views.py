@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.engines.groups import low_rank, rows, trees
+from mespmodels.engines.groups import low_rank, trees
+from mespmodels.engines.groups.rows import Rows
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.sources import CovarianceSource, FactorSource
 from mespmodels.formulations.instances.entropy import TINY, Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
@@ -26,8 +28,21 @@ class View:
     offset: float
     factor: low_rank.Factor | None
     table: trees.Table | None
-    side: rows.Rows
+    side: Rows
     work: float  # that making it took
+
+
+def _by_columns(region: Region, names: Indices, taken: Indices) -> Rows:
+    """The rows over the variables `names`, once those `taken` have had their share."""
+    A, b, s, none = region.A, region.b, region.s, np.zeros(0, np.intp)
+    if not len(b):
+        return Rows(none, none, np.zeros(0), np.zeros(0), np.zeros((3, 0)), none)
+    allowance = 2 * tolerances.roundoff(2 * s, 1.0) * (np.abs(b) + s * abs(A).max(axis=1).toarray().ravel())
+    columns = A.tocsc()
+    room, columns = b + allowance - columns[:, taken].sum(axis=1), columns[:, names]
+    columns.sum_duplicates()
+    sparse = columns.indptr.astype(np.intp), columns.indices.astype(np.intp), columns.data.astype(float)
+    return Rows(*sparse, room, np.zeros((3, len(b))), np.zeros(len(b), np.intp))
 
 
 def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
@@ -43,9 +58,7 @@ def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
     F, noise = np.ascontiguousarray(F).view(), np.array(noise)
     F.flags.writeable = False  # one type, so that the kernel compiles once
     factor = low_rank.workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
-    return View(
-        names, names[:0], instance.offset, factor, None, rows.by_columns(instance.region, names, names[:0]), work
-    )
+    return View(names, names[:0], instance.offset, factor, None, _by_columns(instance.region, names, names[:0]), work)
 
 
 def _found_factor(source: CovarianceSource, most_rank: int) -> tuple[Matrix, float]:
@@ -98,9 +111,7 @@ def table_view(instance: Mesp, state: State) -> View:
     offset = instance.offset + float(terms.sum()) + tolerances.roundoff(instance.s, float(np.abs(terms).sum()))
     scaled = np.maximum(variances[order] / variances.max(), trees.LEAST).astype(np.float32)
     table, names = trees.workspace(R, scaled, left), free[order]
-    return View(
-        names, chosen, offset, None, table, rows.by_columns(instance.region, names, chosen), table_work(source, m)
-    )
+    return View(names, chosen, offset, None, table, _by_columns(instance.region, names, chosen), table_work(source, m))
 
 
 def table_work(source: CovarianceSource, free: int) -> float:

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mespmodels.engines.base import Engine, Entrant
+from mespmodels.engines.groups.engine import group_entrants
 from mespmodels.engines.kinds import entropy
 from mespmodels.engines.rows.engine import RowsEngine
 from mespmodels.engines.rows.survivors import OnSurvivors
@@ -18,11 +19,16 @@ from mespmodels.formulations.core.sources import fits
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 
-BOUNDS = ((), ("ddfact",), ("ddfact-aug",))  # those that need no matrix
+BOUNDS = ((), ("ddfact",), ("ddfact-aug",), ("groups",))  # those that need no matrix
 MATRIX_BYTES = 64  # for each entry, in all the copies that the engines make
 
 
 def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
+    groups, region = group_entrants(instance, strategy) if strategy.bounds in ((), ("groups",)) else [], instance.region
+    if (strategy.proving or strategy.bounds) and any(
+        entrant.first_work(len(region.free), region.left) < np.inf for entrant in groups
+    ):
+        return groups
     if strategy.proving or strategy.bounds not in BOUNDS:
         return entropy.entrants(instance.formed(), strategy)
 
@@ -31,8 +37,8 @@ def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
 
     rows = Entrant("branch and bound: ddfact-aug on a working set", lambda _: RowsEngine(instance), first_work)
     if strategy.bounds:
-        return [rows]
-    return [rows, *_special(instance, strategy), *_on_survivors(instance, strategy)]
+        return [rows, *groups]  # under a kernel, groups wait until few enough variables are left for their table
+    return [*groups, rows, *_special(instance, strategy), *_on_survivors(instance, strategy)]
 
 
 def _on_survivors(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:

@@ -67,7 +67,7 @@ def _on_models(instance: Instance, strategy: Strategy) -> Entrant:
     if strategy.proving:
         raise InputError(
             "A certificate needs a MESP, or a problem that reduces to one, on the native back end with the "
-            "bound auto, linx, ddfact, ddfact-aug, pivot or window. Change those, or solve without a certificate."
+            "bound auto, linx, ddfact, ddfact-aug, pivot, window or groups. Change those, or solve without one."
         )
     recipe = strategy.recipe or Recipe(strategy.bounds or instance.default_bounds[:1])
     # Whatever is wrong with the request shows here, and not as a weak bound at every node.

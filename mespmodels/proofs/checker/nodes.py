@@ -12,6 +12,8 @@ from mespmodels.proofs.checker.data import FREE, IN, OUT, SLACK, Data, Rejected,
 from mespmodels.proofs.checker.entries import EPS, Array, Entries, Padded
 from mespmodels.proofs.checker.fields import Fields
 
+LARGEST_FORMED = 20_000
+
 # From a place among the free variables and its side, or -1 for the whole node, to a bound on that part of the node.
 Bounds: TypeAlias = Callable[[int, int], float]
 
@@ -90,17 +92,21 @@ class Reduction:
         self.entries: Entries
         if self._matrix is None:
             assert data.entries is not None
-            self.entries, self.padding = data.entries, self.s * (data.entries.entry_error + EPS * (self.s + 2))
+            self.entries = data.entries
+            self.padding = max(min(n, LARGEST_FORMED), self.s) * (self.entries.entry_error + EPS * (self.s + 2))
             return
         variances, self.entries = np.diagonal(self.C), Padded(self.C, self.padding)
         scale = np.sqrt(np.where(variances > 0, variances, 1))
         np.linalg.cholesky(self.C / scale / scale[:, None] + np.diag(self.padding + (variances == 0)))
 
-    @property
+    @cached_property
     def C(self) -> Array:
-        if self._matrix is None:
-            raise Rejected("it has a step that needs the whole matrix, and this covariance is not formed")
-        return self._matrix
+        """Formed only if a step needs it."""
+        if self._matrix is not None:
+            return self._matrix
+        if self.n > LARGEST_FORMED:
+            raise Rejected("it has a step that needs the whole matrix, which is too large to form")
+        return self.entries.block(np.arange(self.n), np.arange(self.n))
 
     @cached_property
     def largest_entries(self) -> Array:
