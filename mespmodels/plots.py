@@ -29,6 +29,7 @@ from mespmodels.text import counted, for_plot
 
 __all__ = ["bound_gaps", "entropy_curve", "search_history", "search_tree", "site_map", "variogram"]
 
+STRIP = 2.5  # the length of a stretched map, for a width of 1
 MOST_NAMES = 30
 _BLUE, _RED, _GREY = "#1f5f9f", "#c8372d", "#555555"
 _OUTCOMES = {"branched": _BLUE, "divided": "#6a3d9a", "fixed": "#e69f00", "paused": "#56b4e9"}
@@ -104,7 +105,7 @@ def site_map(result: Result, sites: Data) -> Figure:
         raise remedy
     remaining, variances = remaining_variance(problem, result.indices), problem.source.diagonal
     proof = "proved best" if result.status == "optimal" else f"gap {result.gap:.3g}"
-    figure, axes = _axes(f"{len(chosen)} of {problem.n} sites ({proof})", *places.headings)
+    figure, axes = _axes(f"{len(chosen)} of {problem.n:,} sites ({proof})", *places.headings)
     (x, y), placed, geographic = places.xy.T, is_placed(places.xy), places.degrees
     if geographic and np.ptp(x[placed] % 360) < np.ptp(x[placed]) - 90:  # across the date line
         x = x % 360
@@ -127,7 +128,7 @@ def site_map(result: Result, sites: Data) -> Figure:
         dots = axes.scatter(x, y, size, remaining, cmap=_SHADES, norm=shades, edgecolors=rims, linewidths=edge)
     dots.set_rasterized(problem.n > 20_000)
     keys, named = _mark(axes, result, x, y)
-    axes.set_aspect(1 / max(np.cos(np.radians(y[placed].mean())), 0.1) if geographic else 1)
+    _scale(axes, 1 / max(np.cos(np.radians(y[placed].mean())), 0.1) if geographic else 1)
     axes.ticklabel_format(style="plain", useOffset=False)
     if geographic and x[placed].max() > 180:
         axes.xaxis.set_major_formatter(lambda east, _: f"{east - 360 * (east > 180):g}".replace("-", "\N{MINUS SIGN}"))
@@ -137,9 +138,19 @@ def site_map(result: Result, sites: Data) -> Figure:
     if not gridded:
         keys.append(Line2D([], [], color=_GREY, marker="o", fillstyle="none", linestyle="", label="not chosen"))
     figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
-    if len(named := named[placed[named]]) <= MOST_NAMES:
+    if len(named := named[placed[named]]) <= MOST_NAMES and not gridded:  # a cell's name is only its coordinates
         _name(figure, axes, [for_plot(problem.labels[i]) for i in named], np.column_stack([x, y])[named])
     return figure
+
+
+def _scale(axes: Axes, aspect: float) -> None:
+    """True to scale, except that a thin strip is stretched across, and says so."""
+    shape = aspect * axes.get_data_ratio()  # its height, for a width of 1
+    if max(shape, 1 / shape) > 2 * STRIP:
+        stretch, across = round(max(shape, 1 / shape) / STRIP), axes.yaxis if shape < 1 else axes.xaxis
+        across.set_label_text(f"{across.get_label_text()} (stretched {stretch} times)")
+        aspect *= stretch if shape < 1 else 1 / stretch
+    axes.set_aspect(aspect)
 
 
 def _surface(kernel: Kernel, grid: Matrix, chosen: Matrix, block: Matrix) -> Matrix:

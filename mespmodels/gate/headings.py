@@ -31,6 +31,7 @@ class Clue(NamedTuple):
     strength: int
 
 
+@lru_cache(maxsize=64)  # each heading is asked about many times running
 def plain_name(name: str) -> str:
     """A heading in lower case, without units in brackets, spaces or punctuation, for matching against known words."""
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", name).lower()))

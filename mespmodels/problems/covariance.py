@@ -168,7 +168,7 @@ class Covariance:
 
         Examples
         --------
-        >>> C = mm.Covariance.from_factor([[1, 0], [1, 0.1], [0, 1]], noise=0.01)
+        >>> C = mm.Covariance.from_factor([[1, 0], [0.9, 0.1], [0, 1]], noise=0.01)
         >>> mm.solve(mm.MESP(C, s=2)).indices
         (0, 2)
         """

@@ -63,9 +63,11 @@ def wide(table: Table, options: Options, remarks: Remarks) -> Readings:
     if table.named:
         return values, [table.title(column) for column in columns]
     # Without headings a variable is its index, which counts from the first column after any dates or names.
-    first = next((c.place for c, role in assigned.items() if c in columns or role.kind in ("measurement", "empty")), 0)
+    used = set(columns)
+    first = next((c.place for c, role in assigned.items() if c in used or role.kind in ("measurement", "empty")), 0)
     places = np.array([column.place for column in columns], dtype=np.intp)
-    skipped = [c for c in table.columns if first <= c.place < places.max(initial=0) and c not in columns]
+    last = int(places.max(initial=0))
+    skipped = [c for c in table.columns if first <= c.place < last and c not in used]
     if (np.diff(places) < 0).any() or not all(column.is_empty for column in skipped):
         return values, list(map(str, places))
     if len(places) and places[-1] - first >= len(places):
