@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from scipy import sparse
 
 from mespmodels.formulations.core import linalg
@@ -36,6 +38,20 @@ def name_of(expression: Expression) -> str:
     return type(expression).__name__.lower().removesuffix("approx")
 
 
+def is_constant(expression: Expression) -> bool:
+    """cvxpy's own test caches at a price that a tree which is read once never earns back."""
+    if type(expression) in (cp.Constant, cp.Variable):
+        return type(expression) is cp.Constant
+    return all(map(is_constant, expression.args)) if isinstance(expression, Atom) else bool(expression.is_constant())
+
+
+def is_affine(atom: Expression) -> bool:
+    """In its arguments."""
+    if name_of(atom) in ("mulexpression", "multiply"):
+        return any(map(is_constant, atom.args))
+    return isinstance(atom, AffAtom) and bool(atom.is_atom_affine())
+
+
 def constant_value(expression: Expression) -> Matrix:
     value = expression.value
     if value is None:
@@ -51,7 +67,7 @@ def evaluate(expression: Expression, known: dict[int, Matrix]) -> Matrix:
     if isinstance(expression, cp.Variable):
         return known[expression.id]
     if (key := -id(expression)) not in known:
-        if expression.is_constant():
+        if is_constant(expression):
             value = constant_value(expression)
         else:
             arguments = [evaluate(argument, known) for argument in expression.args]
@@ -112,7 +128,7 @@ def whitener(A: Matrix) -> Matrix:
 
 def jacobians(atom: Expression, arguments: list[Matrix]) -> dict[int, sparse.csr_array]:
     """cvxpy's own derivatives, by the place of each argument that varies. Entries run down the columns."""
-    fresh = {place: cp.Variable(given.shape) for place, given in enumerate(atom.args) if not given.is_constant()}
+    fresh = {place: cp.Variable(given.shape) for place, given in enumerate(atom.args) if not is_constant(given)}
     for place, variable in fresh.items():
         variable.save_value(arguments[place])
     with _asking_cvxpy(atom):
@@ -149,7 +165,7 @@ def checked_jacobians(atom: Expression, arguments: list[Matrix], value: Matrix) 
 def product_adjoint(atom: Expression) -> tuple[Expression, Matrix, Callable[[Matrix, Matrix], Matrix]] | None:
     """For a product with a constant: the other factor, the constant, and how the two carry a weight back."""
     left, right = atom.args
-    name, on_left = name_of(atom), left.is_constant()
+    name, on_left = name_of(atom), is_constant(left)
     varying, factor = (right, constant_value(left)) if on_left else (left, constant_value(right))
     if name != "mulexpression" or not factor.ndim or not varying.shape:
         return varying, 1 / factor if name == "divexpression" else factor, lambda c, w: summed_to(c * w, varying.shape)

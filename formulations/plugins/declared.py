@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 
 import cvxpy as cp
@@ -71,7 +71,7 @@ class Declared(Formulation):
         return Declaration(stated.objective + self.offset, stated.constraints, stated.refresh, read)
 
     def _read(self) -> Terms | Lagrangian:
-        x = cp.Variable(self.region.n, name="x")
+        x = _plain_variable(self.region.n)
         with self._blamed():
             stated = self._stated(x)
             stated.refresh()
@@ -111,7 +111,7 @@ class Declared(Formulation):
                     ) from error
             except np.linalg.LinAlgError:
                 pass
-        smooth = all(not p.args or p.is_atom_affine() or atoms.name_of(p) in atoms.SMOOTH for p in self._parts)
+        smooth = all(not p.args or atoms.is_affine(p) or atoms.name_of(p) in atoms.SMOOTH for p in self._parts)
         return frozenset({"conic", "smooth"} if smooth and not (reading.variables or reading.conditions) else {"conic"})
 
     def tangent(self, x: Vector) -> Tangent:
@@ -208,6 +208,12 @@ class Declared(Formulation):
 
     def dual(self, point: Point) -> dict[str, object]:
         return {"constraints": point.extras["duals"]} if point.extras.get("duals") else {}
+
+
+@cache
+def _plain_variable(n: int) -> Expression:
+    """An x to read declarations on. It never holds a value, so all readings can share it."""
+    return cp.Variable(n, name="x")
 
 
 def _slopes(moved: Matrix, here: float) -> Matrix:

@@ -7,7 +7,6 @@ cancelled, which bounds the rounding.
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 
 from mespmodels.formulations.core.arrays import Expression, Matrix
@@ -32,11 +31,11 @@ class Plane:
         if isinstance(expression, cp.Variable):
             self.slopes[expression.id] = self.slopes.get(expression.id, 0.0) + weight
             self.sizes[expression.id] = self.sizes.get(expression.id, 0.0) + size
-        elif expression.is_constant():
+        elif atoms.is_constant(expression):
             self._shift(weight, size, atoms.constant_value(expression))
         elif not isinstance(expression, Atom):
             raise Unreadable(f"cvxpy gives no derivative of {type(expression).__name__}. Write that part with atoms")
-        elif isinstance(expression, AffAtom) and expression.is_atom_affine():
+        elif atoms.is_affine(expression):
             self._add_affine(expression, weight, size)
         elif size.any():
             if not (
@@ -67,7 +66,7 @@ class Plane:
             for argument, *shares in zip(atom.args, *atoms.rearranged_back(atom, weight, size), strict=True):
                 self.add(argument, *(share.reshape(argument.shape) for share in shares))
         else:
-            origin = [atoms.constant_value(a) if a.is_constant() else np.zeros(a.shape) for a in atom.args]
+            origin = [atoms.constant_value(a) if atoms.is_constant(a) else np.zeros(a.shape) for a in atom.args]
             self._shift(weight, size, np.reshape(atom.numeric(origin), atom.shape))
             for place, jacobian in atoms.jacobians(atom, origin).items():
                 self.add(atom.args[place], *_carried(jacobian, weight, size, origin[place].shape))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
@@ -39,20 +38,23 @@ class _Product:
         return _Product(None if self.base is None else factor * self.base, self.left, factor * self.layers, self.right)
 
 
-def _read(expression: Expression, n: int) -> Matrix | _Product:
+def _read(expression: Expression, x: Expression) -> Matrix | _Product:
+    n = x.shape[0]
     if isinstance(expression, cp.Variable):
+        if expression.id != x.id:
+            raise _OtherForm
         return np.eye(n + 1, n, -1)
-    if expression.is_constant():
+    if atoms.is_constant(expression):
         return _constant_layers(atoms.constant_value(expression), n)
-    if not (isinstance(expression, AffAtom) and expression.is_atom_affine()):
+    if not atoms.is_affine(expression):
         raise _OtherForm
     name, arguments = atoms.name_of(expression), expression.args
     if name == "addexpression":
-        return _sum([_read(a, n) for a in arguments if not a.is_constant()], expression, n)
-    if name in atoms.PRODUCTS and (found := _times_constant(expression, n)) is not None:
+        return _sum(expression, x)
+    if name in atoms.PRODUCTS and (found := _times_constant(expression, x)) is not None:
         return found
     if len(arguments) == 1:
-        inner = _read(arguments[0], n)
+        inner = _read(arguments[0], x)
         if name == "negexpression":
             return inner.scaled(-1) if isinstance(inner, _Product) else -inner
         if name.endswith("_wrap") or (name == "reshape" and arguments[0].shape == expression.shape):
@@ -63,7 +65,7 @@ def _read(expression: Expression, n: int) -> Matrix | _Product:
         if name == "transpose" and isinstance(inner, _Product) and expression.axes is None:
             return _Product(None if inner.base is None else inner.base.T, inner.right, inner.layers, inner.left)
         return _layer_by_layer(expression, {0: _layers(inner)}, n)
-    varying = {place: _layers(_read(a, n)) for place, a in enumerate(arguments) if not a.is_constant()}
+    varying = {place: _layers(_read(a, x)) for place, a in enumerate(arguments) if not atoms.is_constant(a)}
     return _layer_by_layer(expression, varying, n)
 
 
@@ -88,45 +90,51 @@ def _layers(form: Matrix | _Product) -> Matrix:
     return layers
 
 
-def _sum(parts: list[Matrix | _Product], atom: Expression, n: int) -> Matrix | _Product:
-    constants = [atoms.constant_value(a) for a in atom.args if a.is_constant()]
-    if any(a.shape != atom.shape for a in atom.args if not a.is_constant()):
-        raise _OtherForm
+def _sum(atom: Expression, x: Expression) -> Matrix | _Product:
+    constants, parts = [], []
+    for term in atom.args:
+        if atoms.is_constant(term):
+            constants.append(atoms.constant_value(term))
+        elif term.shape == atom.shape:
+            parts.append(_read(term, x))
+        else:
+            raise _OtherForm
     products = [part for part in parts if isinstance(part, _Product)]
     if len(products) < len(parts):
-        layers = np.sum([_layers(part) for part in parts], axis=0)
+        layers = sum(map(_layers, parts[1:]), _layers(parts[0]))
         layers[0] += sum(constants)
         return np.asarray(layers)
     constants += [part.base for part in products if part.base is not None]
-    left, layers, right = map(np.hstack, zip(*((p.left, p.layers, p.right) for p in products), strict=True))
+    sides = zip(*((p.left, p.layers, p.right) for p in products), strict=True)
+    left, layers, right = (np.concatenate(side, axis=1) for side in sides)
     return _Product(sum(constants, np.zeros(atom.shape)) if constants else None, left, layers, right)
 
 
-def _times_constant(atom: Expression, n: int) -> Matrix | _Product | None:
-    name, on_left = atoms.name_of(atom), atom.args[0].is_constant()
+def _times_constant(atom: Expression, x: Expression) -> Matrix | _Product | None:
+    name, on_left = atoms.name_of(atom), atoms.is_constant(atom.args[0])
     factor, varying = atoms.constant_value(atom.args[not on_left]), atom.args[on_left]
     if name != "mulexpression":
         if varying.shape != atom.shape:
             return None
-        factor, form = 1 / factor if name == "divexpression" else factor, _read(varying, n)
+        factor, form = 1 / factor if name == "divexpression" else factor, _read(varying, x)
         if isinstance(form, _Product) and factor.min() == factor.max():
             return form.scaled(float(factor.flat[0]))
         return _layers(form) * factor
     if not (0 < factor.ndim <= 2 and 0 < len(varying.shape) <= 2):
         return None
-    form = _read(varying, n)
+    form = _read(varying, x)
     if isinstance(form, _Product) and factor.ndim == 2:
         if on_left:
             return replace(form, base=None if form.base is None else factor @ form.base, left=factor @ form.left)
         return replace(form, base=None if form.base is None else form.base @ factor, right=factor.T @ form.right)
-    _room(n, atom.size)
+    _room(x.size, atom.size)
     layers = _layers(form)
     return layers @ factor if not on_left else layers @ factor.T if layers.ndim == 2 else factor @ layers
 
 
 def _layer_by_layer(atom: Expression, varying: dict[int, Matrix], n: int) -> Matrix:
     _room(n, atom.size)
-    origin = [atoms.constant_value(a) if a.is_constant() else np.zeros(a.shape) for a in atom.args]
+    origin = [atoms.constant_value(a) if atoms.is_constant(a) else np.zeros(a.shape) for a in atom.args]
     found = [atom.numeric([varying[k][i] if k in varying else a for k, a in enumerate(origin)]) for i in range(n + 1)]
     layers = np.array(found, dtype=float).reshape(n + 1, *atom.shape)
     layers[1:] -= np.reshape(atom.numeric(origin), atom.shape)  # what its constant arguments add by themselves
@@ -231,17 +239,17 @@ class Terms:
     @staticmethod
     def of(objective: Expression, x: Expression) -> "Terms | None":
         """None unless the objective is such a sum, and so concave."""
-        if any(variable.id != x.id for variable in objective.variables()):
-            return None
         plane, n = Plane(), x.size
         curved: list[Determinant | Entrywise] = []
         try:
             plane.add(objective, np.ones(objective.shape))
+            if plane.slopes.keys() - {x.id}:
+                return None
             for atom, weight, _ in plane.curved:
                 if (name := atoms.name_of(atom)) == "log_det":
-                    curved.append(Determinant.of(float(weight), _read(atom.args[0], n)))
+                    curved.append(Determinant.of(float(weight), _read(atom.args[0], x)))
                 elif name in atoms.ENTRYWISE:
-                    used, layers = weight.ravel() != 0, _layers(_read(atom.args[0], n)).reshape(n + 1, -1)
+                    used, layers = weight.ravel() != 0, _layers(_read(atom.args[0], x)).reshape(n + 1, -1)
                     curved.append(Entrywise(atom, weight.ravel()[used], layers[:, used]))
                 else:
                     return None

@@ -20,12 +20,15 @@ MOST_SOLVES = 4
 WORTH_SOLVING = 0.5  # the share of the way to the cutoff that a step must promise
 ALWAYS_WORTH = 0.05
 LONGEST_STEP = 1.0
+NEGLIGIBLE = 0.03  # while steps promise less than this share, nodes take fewer and fewer of them
+LONGEST_REST = 7
 
 
 class Follower:
     def __init__(self, root: Formulation) -> None:
         self._owners = root.scale_owners()
-        self._curvature = np.diag(np.where(self._owners < 0, 2.0, 0.5))
+        self._curvature = np.diag(np.where(self._owners < 0, 2.0, 0.1))
+        self._rest = self._rested = 0
 
     def entries(self, kept: Indices) -> Indices:
         """Which entries of the root's scale a node with these variables has."""
@@ -40,12 +43,18 @@ class Follower:
         scale, steps = formulation.log_scale, found.point.iterations
         if not len(scale) or not request.cutoff < found.value < np.inf or found.anchor is None:
             return best, scale, steps
+        if self._rested < self._rest:
+            self._rested += 1
+            return best, scale, steps
         lowest, highest = np.transpose(formulation.scale_limits())
         slope = formulation.scale_gradient(found.anchor)
         for solves in range(1, MOST_SOLVES + 1):
             step = self._step(entries, slope, lowest - scale, highest - scale)
             promise = -float(slope @ step) / 2
             worth = promise > min(WORTH_SOLVING * (best.value - request.cutoff), ALWAYS_WORTH)
+            if solves == 1:
+                calm = promise < NEGLIGIBLE * (best.value - request.cutoff) and not worth
+                self._rest, self._rested = min(2 * self._rest + 1, LONGEST_REST) if calm else 0, 0
             if not worth or solves == MOST_SOLVES or request.seconds_left() <= 0:
                 break
             formulation.rescale(scale + step)

@@ -60,6 +60,8 @@ def best_scale(dispatcher: Dispatcher, request: Request) -> Certified:
         found = dispatcher.solve(replace(request, may_rescale=True))
         if found.point.converged and abs(formulation.scale_gradient(found.point)[0]) < SCALE_SLOPE:
             return found
+        if request.seconds_left() <= 0:
+            return replace(found, scale_found=False)
         formulation.rescale(initial)
     return _descend(dispatcher, request)
 
@@ -131,18 +133,22 @@ def _steepest(formulation: Formulation, point: Point) -> float:
 
 
 def _best_mix(mix: Mix, dispatcher: Dispatcher, request: Request) -> Certified:
-    own = [best_scale(Dispatcher(part, dispatcher.choice, dispatcher.options), request) for part in mix.parts]
+    own: list[Certified] = []
+    for part in mix.parts:
+        if not own or request.seconds_left() > 0:
+            own.append(best_scale(Dispatcher(part, dispatcher.choice, dispatcher.options), request))
     winner = int(np.argmin([found.value for found in own]))
-    alone = np.eye(len(own))[winner]
+    best, alone = own[winner], np.eye(len(mix.parts))[winner]
     mix.weigh(alone)
-    scale_alone = mix.log_scale
-    mix.weigh(0.25 + 0.25 * alone)
-    mixed = _descend(dispatcher, replace(request, start=replace(own[winner].point, extras={})), own[winner].value)
-    if mixed.value < own[winner].value:
-        return mixed
-    mix.rescale(scale_alone)
-    extras = {"parts": [own[winner].point.extras] * len(own)}
-    return replace(own[winner], point=replace(own[winner].point, extras=extras))
+    scale_alone, in_time = mix.log_scale, request.seconds_left() > 0
+    if in_time:
+        mix.weigh(0.25 + 0.25 * alone)
+        mixed = _descend(dispatcher, replace(request, start=replace(best.point, extras={})), best.value)
+        if mixed.value < best.value:
+            return mixed
+        mix.rescale(scale_alone)
+    point = replace(best.point, extras={"parts": [best.point.extras] * len(mix.parts)})
+    return replace(best, point=point, scale_found=best.scale_found and in_time)
 
 
 @singledispatch
