@@ -176,6 +176,13 @@ def test_places_that_are_given_at_each_time():
     assert (moving.coordinates, "places move" in moving.warnings[0]) == (None, True)
 
 
+def test_an_x_and_y_that_could_be_degrees():
+    write({"y": ("y", [47.25, 47.75]), "x": ("x", [20.25, 20.75, 21.25]), "v": ("y x", X[0].reshape(2, 3))})
+    with pytest.raises(mm.InputError, match="could be degrees"):
+        mm.io.read("file.nc", range=50)
+    assert mm.io.read("file.nc", range=50, geographic=True).coordinates[1].tolist() == [47.25, 20.75]
+
+
 def test_coordinates_in_radians():
     about = {"phi": (LAT, "latitude"), "lam": (LON, "longitude")}
     places = {n: ("s", np.radians(at), {"standard_name": kind, "units": "radian"}) for n, (at, kind) in about.items()}

@@ -163,6 +163,9 @@ def geojson(xy=None, code=None, first=None):
 def test_geojson():
     assert_sites(read(geojson(), range=150))
     assert_sites(read(geojson(projected(2157)), range=150, crs=2157, geographic=True))
+    assert_sites(read(geojson(projected(2157), code=1), range=150, crs=2157, geographic=True))
+    with pytest.raises(mm.InputError, match="as GeoJSON"):
+        read("// wells\n" + geojson(), range=150)
     with pytest.raises(mm.InputError, match="--range"):
         read(geojson())
     with pytest.raises(mm.InputError, match="Feature 1 is a LineString"):

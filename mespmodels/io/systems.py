@@ -23,7 +23,8 @@ _OWN_NAMES = "proj4(_?(string|params|text))?|epsg(_code)?|esri_pe_string"
 
 # All that is known without pyproj: the commonest systems in degrees, and the maps of the whole world.
 _IN_DEGREES = (
-    r"^(GEOGCR?S(?!.*grad)|[^[]*(CRS:?84|proj=longlat|:(4326|4269|4267|4258|4283|4167|4617|4674|4979|7844)\b))"
+    r"^(GEOGCR?S(?!.*grad)|latitude_longitude$"
+    r"|[^[]*(CRS:?84|proj=longlat|:(4326|4269|4267|4258|4283|4167|4617|4674|4979|7844)\b))"
 )
 _WORLD_MAPS = (
     r"(?<!transverse.)(?<!oblique.)mercator|cylindrical|sinusoidal|proj=(merc|eqc|cea|moll|robin|sinu)"
@@ -40,7 +41,7 @@ def _parsed(crs: str) -> "pyproj.CRS":
             warnings.simplefilter("ignore", FutureWarning)  # sp writes +init=epsg:28992
             system = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
-        raise InputError(f"{crs[:80]!r} is no known reference system. Use a code such as EPSG:32633.") from None
+        raise InputError(f"{crs[:80]!r} is no known reference system. Give --crs a code like EPSG:32633.") from None
     if system.is_geocentric or (system.is_vertical and not system.is_compound):
         raise InputError(f"{system.name} is a {system.type_name}, and not one of a map. Reproject the sites.")
     return system
@@ -73,9 +74,13 @@ def stated(in_file: str | None, options: Options) -> str | None:
         return in_file
     given = f"EPSG:{options.crs}" if str(options.crs).isdecimal() else str(options.crs)
     system = _parsed(given)
-    if in_file is not None and not _parsed(in_file).equals(system, ignore_axis_order=True):
-        raise InputError(f"It says that it is in {_parsed(in_file).name}, but --crs says {system.name}. Drop --crs.")
-    return in_file or given
+    try:
+        own = _parsed(in_file or given)
+    except InputError:  # then the file does not say
+        return given
+    if not own.equals(system, ignore_axis_order=True):
+        raise InputError(f"It says that it is in {own.name}, but --crs says {system.name}. Drop --crs.")
+    return given
 
 
 def of_grid_mapping(attributes: Mapping[str, object], *, kilometres: bool) -> str | None:
@@ -160,6 +165,7 @@ def _unchecked(as_degrees: Positions, crs: str, options: Options, remarks: Remar
     small = not (np.abs(xy[:, :2]) > (360, 100)).any()
     if small and options.geographic:
         return as_degrees
+    small = small and not re.match(r"PROJCR?S|\+proj|[a-z_]+$", crs)  # those name a projection
     if small or options.geographic or re.search(_WORLD_MAPS, crs, re.I):
         doubt = "may be in degrees" if small else "may distort distances, as Mercator's projection does"
         complaint = f"Its reference system, {name}, {doubt}, and telling needs pyproj. {extras.advice('pyproj')}"

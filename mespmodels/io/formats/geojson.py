@@ -14,7 +14,11 @@ _TYPE = rb'"type"\s*:\s*"(Feature|FeatureCollection|MultiPoint|(Multi)?Polygon)"
 
 
 def is_geojson(text: bytes) -> bool:
-    return bool(re.match(rb"\s*\{", text) and re.search(_TYPE, text) and not re.search(rb'"Topology"', text[:200]))
+    return bool(
+        re.match(rb"\s*((//|#|```).*\s*){0,9}\{", text)
+        and re.search(_TYPE, text)
+        and not re.search(rb'"Topology"', text[:200])
+    )
 
 
 def read(text: bytes, options: Options, remarks: Remarks) -> Table:
@@ -38,7 +42,9 @@ def read(text: bytes, options: Options, remarks: Remarks) -> Table:
             about = stated.get("properties") or {}
             if (crs := about.get("name") or ("code" in about and f"EPSG:{about['code']}") or None) is None:
                 if options.crs is None and options.geographic is None:
-                    raise InputError("It only links to its reference system. Name that with --crs.")
+                    raise InputError(
+                        "Its crs member names no reference system, and links are not followed. Give --crs."
+                    )
             elif re.search(r"CRS:?84$", crs):
                 crs = systems.DEGREES
         return shapes.to_table(

@@ -9,7 +9,7 @@ from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import source, systems
 from mespmodels.io.dataset import Dataset, Options, Remarks
 from mespmodels.io.formats.stored import Field
-from mespmodels.io.kinds import observations, repeats, selection, sites
+from mespmodels.io.kinds import observations, places, repeats, selection, sites
 
 
 def from_field(field: Field, options: Options, remarks: Remarks) -> Dataset:
@@ -30,7 +30,10 @@ def sites_of(field: Field, options: Options, remarks: Remarks) -> Dataset:
     kept, labels = _kept(field, options, remarks)
     if field.xy is None or np.isnan(xy := field.xy[kept]).any():
         raise InputError("It lacks coordinates for some or all of its stations. Drop --range to use its readings.")
-    dataset = sites.placed_at(_positions(field, xy, options, remarks), "the file's coordinates", remarks)
+    positions = _positions(field, xy, options, remarks)
+    if positions.crs is None and not positions.geographic and options.geographic is None:
+        places.doubt_degrees("Its x and y", xy, True, options, remarks)
+    dataset = sites.placed_at(positions, "the file's coordinates", remarks)
     return replace(dataset, labels=labels, gridded=field.gridded)
 
 

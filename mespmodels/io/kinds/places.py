@@ -69,7 +69,7 @@ def locate(table: Table, roles: dict[Column, Role], options: Options, remarks: R
     else:
         xy = _planar(table, columns)
         if options.geographic is None and crs is None:
-            _doubt_degrees(table, columns, xy, known, options, remarks)
+            doubt_degrees(" and ".join(map(table.title, columns[:2])), xy, known, options, remarks)
     if not named and table.named and not known:
         remarks.notes.append("no heading names a coordinate, so the columns of numbers were taken")
     _mention_unused(table, roles, columns, in_degrees, remarks)
@@ -149,20 +149,17 @@ def _planar(table: Table, columns: list[Column]) -> Matrix:
     return table.numbers(columns)
 
 
-def _doubt_degrees(
-    table: Table, columns: list[Column], points: Matrix, known: bool, options: Options, remarks: Remarks
-) -> None:
+def doubt_degrees(titles: str, points: Matrix, known: bool, options: Options, remarks: Remarks) -> None:
     """Stop if planar numbers are likely to be degrees, and warn if they only could be."""
     pair = points[~np.isnan(points).any(axis=1), :2]
     if pair.shape[1] < 2 or len(pair) < 2 or (np.sort(np.abs(pair).max(axis=0)) > (90, 360)).any():
         return
-    extent, whole = np.ptp(pair, axis=0), all(column.is_whole for column in columns[:2])
+    extent, whole = np.ptp(pair, axis=0), bool((pair == pair.round()).all())
     # A plot or a model has its origin among its sites, and a range no longer than itself.
     far = 2 if known and options.range is None else 1.2
     remote = not whole and bool((np.abs(pair.mean(axis=0)) > far * extent.max()).any())
     reach = np.max(0 if options.range is None else options.range) / max(extent.max(), 1e-300)
     worldwide = extent.max() > 90 and bool((pair < 0).any())
-    titles = " and ".join(map(table.title, columns[:2]))
     if (remote and (reach > 5 or options.range is None)) if known else (remote or worldwide or reach > 2):
         order = "" if known else " (latitude first; --columns sets the order)"
         raise InputError(
