@@ -14,6 +14,7 @@ from mespmodels.engines.groups.views import Mesp, View
 from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, State
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.sources import FactorSource
 from mespmodels.formulations.instances.entropy import Entropy
 
