@@ -36,6 +36,8 @@ class Spectrum:
     support: Indices
     directions: Matrix  # their eigenvectors on the support, times sqrt(x)
     projector: Matrix  # from a variable's covariances with the support to what they take off its score
+    explained: Matrix  # that projector times every variable's covariances, a column each
+    allowance: float
 
     @property
     def kappa_slope(self) -> float:
@@ -125,4 +127,4 @@ def spectrum(
         return np.asarray(result)
 
     tangent = Tangent(value, Majorant(constant, scores), curvature)
-    return Spectrum(tangent, delta, kappa, leading, support, directions, projector)
+    return Spectrum(tangent, delta, kappa, leading, support, directions, projector, explained, allowance)

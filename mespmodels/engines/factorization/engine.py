@@ -8,13 +8,16 @@ from scipy.linalg import lapack
 
 from mespmodels.engines.base import Context, Engine, Verdict, Warm
 from mespmodels.engines.common.schur import condition
+from mespmodels.engines.factorization.probing import bounds_without
 from mespmodels.engines.smooth.engine import solve_node
 from mespmodels.formulations.core import gamma, linalg, tolerances
-from mespmodels.formulations.core.arrays import FREE, IN, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.instances.entropy import CovarianceInstance, Entropy
+from mespmodels.solvers.native.gradient import Iterate
 
 LARGEST_FOR_KAPPA = 700
+LEAST_PROBED = 0.5  # of a variable's share
 FAINT_KAPPA = 1e-4
 WIDEST_SUPPORT = 900  # keeps one step well under a second
 
@@ -70,6 +73,16 @@ class FactorizationEngine(Engine):
         def sharpened(tangent: Tangent) -> Majorant:
             return latest[0].sharpened() if node.t == node.s and tangent is latest[0].tangent else tangent.majorant
 
+        def probe(verdict: Verdict, iterate: Iterate) -> None:
+            # No checker repeats it, and a GMESP's scores cannot be rescaled.
+            if verdict.forced is None or self._proving or node.t < node.s or len(node.region.free) < m:
+                return
+            candidates = np.flatnonzero(iterate.x > LEAST_PROBED)
+            charge = node.region.charge(Majorant.flat(0.0, m), iterate.multipliers)
+            without, names = bounds_without(latest[0], candidates, node.s, charge), kept[candidates]
+            verdict.forced[OUT, names] = np.fmin(verdict.forced[OUT, names], without)
+            verdict.work += 1e-4 + len(candidates) * m * (1e-8 + 1e-10 * node.s)
+
         rows = node.region.origins
         verdict, iterate = solve_node(
             tangent_at,
@@ -82,6 +95,7 @@ class FactorizationEngine(Engine):
             warm=warm is not None,
             step_work=lambda support: spectrum_work(m, support),
             sharpen=sharpened,
+            probe=probe,
             widest=max(WIDEST_SUPPORT, 1.2 * node.s),
         )
         verdict.work += work

@@ -45,20 +45,20 @@ def general_entrants(instance: Entropy, strategy: Strategy) -> dict[str, Entrant
         "linx": Entrant(
             "branch and bound: doubly scaled linx with probing",
             lambda _: linx(),
-            lambda free, left: 3 * linx_node_work(free, left),
+            lambda free, left: 8 * linx_node_work(free, left),
             steerable=True,
         ),
         "ddfact-aug": Entrant(
             "branch and bound: ddfact-aug",
             lambda _: FactorizationEngine(instance, proving=proving),
-            lambda free, left: 5 * factorization_work(free, left),
+            lambda free, left: 12 * factorization_work(free, left),
         ),
     }
     if not proving:  # no checker knows the complement
         listed["ddfact-aug-comp"] = Entrant(
             "branch and bound: ddfact-aug on the complement",
             complement,
-            lambda free, left: 5 * factorization_work(free, free - left) + 1e-10 * instance.n**3,
+            lambda free, left: 12 * factorization_work(free, free - left) + 1e-10 * instance.n**3,
         )
     return listed
 

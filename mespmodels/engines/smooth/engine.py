@@ -32,9 +32,13 @@ def solve_node(
     step_work: Callable[[int], float],
     prices: Vector | None = None,
     sharpen: Callable[[Tangent], Majorant] = lambda tangent: tangent.majorant,
+    probe: Callable[[Verdict, Iterate], None] = lambda verdict, iterate: None,
     widest: float = np.inf,
 ) -> tuple[Verdict, Iterate]:
-    """The verdict on a node whose `kept` variables span `region`, and the point that it rests on."""
+    """The verdict on a node whose `kept` variables span `region`, and the point that it rests on.
+
+    `probe` may lower the verdict's forced bounds before the branch is chosen.
+    """
     cutoff, bound, best, work = context.cutoff, np.inf, None, 0.0
     for steps, iterate in enumerate(ascend(tangent_at, region, start, prices, widest), 1):
         work += (cost := step_work(int(np.count_nonzero(iterate.x))))
@@ -54,6 +58,7 @@ def solve_node(
     majorant, iterate = best
     verdict = lift(majorant, iterate.x, kept, state, region.s, cutoff)
     verdict.work = work
+    probe(verdict, iterate)
     branch_by_curvature(verdict, kept, iterate.tangent.curvature, cutoff, OUT_WEIGHT)
     return verdict, iterate
 
