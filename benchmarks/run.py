@@ -23,6 +23,7 @@ import cousin_cases
 import design_cases
 import field_cases
 import measure
+import model_cases
 import regret_cases
 import search_cases
 import system_cases
@@ -37,13 +38,23 @@ GROUPS = {
         cousin_cases,
         baseline_cases,
         backend_cases,
+        model_cases,
         system_cases,
     )
     for name, function in vars(module).items()
     if getattr(function, "__module__", None) == module.__name__ and name.islower() and not name.startswith("_")
 }
 # The groups that earlier releases can finish, for --against.
-COMPARED = ("classic", "data2000", "dense_or_sparse", "constrained", "fusion", "start_up", "nodes_by_back_end")
+COMPARED = (
+    "classic",
+    "data2000",
+    "dense_or_sparse",
+    "constrained",
+    "fusion",
+    "start_up",
+    "nodes_by_back_end",
+    "searches_on_models",
+)
 
 
 def machine():
