@@ -6,7 +6,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 endif
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
-BASELINE ?= 605c624
+BASELINE ?= 1f7afb8
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
 
 # RUNNABLE stands for what running needs, and READY for that with Dask, the geo extra and the tools of development.
@@ -21,12 +21,11 @@ test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 @$(PIP) --editable '.[formats$(if $(1),$(comma)$(1))]' 2>.venv/install.log || { \
 	$(PIP) --editable '.$(if $(1),[$(1)])' && \
 	echo "Going on without the formats extra (see .venv/install.log). Some formats of file cannot be read."; }
-$(BIN)/python -m mespmodels.precompile
 $(BIN)/python -m compileall -q mespmodels formulations solvers
 endef
 comma := ,
 
-.PHONY: install tools ipopt demo test test-lowest test-newest lint docs tutorials bench bench-full soak
+.PHONY: install tools ipopt demo quick test test-lowest test-newest lint docs tutorials bench bench-full soak
 
 install: tools ipopt
 
@@ -44,10 +43,17 @@ $(READY): pyproject.toml
 	$(call install,dask$(comma)dev$(comma)docs)
 	@$(PIP) --editable '.[geo]' 2>.venv/geo.log || \
 		echo "Going on without the geo extra (see .venv/geo.log). The files of a GIS cannot be read."
+	$(BIN)/python -m mespmodels.precompile
 	touch $(RUNNABLE) $@
 
 demo: $(RUNNABLE)
 	$(BIN)/mesp demo
+
+# A minute's check before a commit.
+quick: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --quick $(PYTEST_FLAGS)
 
 test: install
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q $(PYTEST_FLAGS)

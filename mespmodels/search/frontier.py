@@ -60,7 +60,7 @@ class Frontier:
     def __init__(self, n: int, memory: int = MEMORY) -> None:
         self._n, self._memory, self._measured = n, memory, False
         self._allot(min(memory, LEAST_MEMORY))
-        self._whole = self._packed = 0
+        self._whole = self._packed = self._division_bytes = 0
         self._heap: list[tuple[float, int, Node | _Pack]] = []
         self._stack: list[Node] = []
         self._ticket = count()
@@ -87,13 +87,14 @@ class Frontier:
         if self._whole >= self._most_whole and not self._measured:  # most searches end before they need to ask
             self._measured = True
             self._allot(min(self._memory, max(free_memory() // 4, LEAST_MEMORY)))
-        if self._whole >= self._most_whole:
-            if self._packed >= self._most_packed:
-                self._stack.append(node)
-                return
+        crowded = self._whole >= self._most_whole
+        if (crowded and self._packed >= self._most_packed) or self._division_bytes > self._memory // 2:
+            return self._stack.append(node)
+        if crowded:
             self._pack_lower_half()
         self._push(node)
         self._whole += 1
+        self._division_bytes += _division_bytes(node)
 
     def _push(self, held: Node | _Pack) -> None:
         heapq.heappush(self._heap, (-held.bound, -next(self._ticket), held))
@@ -126,10 +127,14 @@ class Frontier:
             return self._stack.pop()
         held = heapq.heappop(self._heap)[2]
         if isinstance(held, Node):
-            self._whole -= 1
-            return held
-        node = held.pop()
-        self._packed -= 1
-        if held:
-            self._push(held)
+            node, self._whole = held, self._whole - 1
+        else:
+            node, self._packed = held.pop(), self._packed - 1
+            if held:
+                self._push(held)
+        self._division_bytes -= _division_bytes(node)
         return node
+
+
+def _division_bytes(node: Node) -> int:
+    return len(node.warm.code) if isinstance(node.warm, Division) else 0
