@@ -56,7 +56,7 @@ def warm_up():
     for bound in ("linx", "pivot", "ddfact-aug"):
         mm.solve(problem, bound=bound)
     mm.bound(problem, "linx")
-    importlib.import_module("mespmodels.precompile")
+    importlib.import_module("mespmodels.solvers.precompile")  # the path that earlier releases have too
 
 
 def check(problem, result, expected=None, proved=True):
