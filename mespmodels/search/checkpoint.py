@@ -123,6 +123,9 @@ def _parsed(version: int, header: dict[str, object], payload: bytes, region: Reg
         raise ValueError("a subset is not feasible")
     if not (closed_bound := float(_typed(header.get("closed_bound"), str, "closed_bound"))) <= inf:
         raise ValueError("closed_bound is not a number")
+    top = _whole(header.get("top"), "top", 1)
+    if closed_bound > -inf and len({frozenset(subset) for subset in subsets}) < top:
+        raise ValueError("it set nodes aside, and lacks the subsets that allowed that")
     extents, proof = header.get("proof"), None
     if version == 1 and header.get("journal_bytes") is not None:
         extents = [[0, header["journal_bytes"]]]
@@ -134,7 +137,7 @@ def _parsed(version: int, header: dict[str, object], payload: bytes, region: Reg
     return Checkpoint(
         str(header["fingerprint"]),
         _amount(header.get("gap"), "gap"),
-        _whole(header.get("top"), "top", 1),
+        top,
         subsets,
         closed_bound,
         _whole(header.get("nodes"), "nodes"),
