@@ -117,7 +117,7 @@ def site_map(result: Result, sites: Data) -> Figure:
     if kernel and len(chosen) and not gridded and np.allclose(variances[placed], kernel.sill + kernel.nugget):
         grid = _grid(x[placed], y[placed])
         surface = _surface(kernel, grid, places.xy[chosen], problem.source.block(chosen, chosen))
-        axes.contourf(grid[..., 0], grid[..., 1], surface, levels=24, cmap=_SHADES, norm=shades)
+        axes.contourf(grid[..., 0], grid[..., 1], surface.clip(max=top), levels=24, cmap=_SHADES, norm=shades)
     size, edge = (30, 0.6) if problem.n <= 400 else (6, 0.3) if problem.n <= 3000 else (5, 0.0)
     dots: Collection
     if gridded:
@@ -341,8 +341,8 @@ def bound_gaps(table: Frame) -> Figure:
     names = []
     details = [key for key in ("backend", "scaling", "mask", "keywords") if key in solved and solved[key].nunique() > 1]
     for (name, *values), rows in solved.fillna(dict.fromkeys(details, "")).groupby(["bound", *details], sort=False):
-        style = {"marker": "osD^vP"[len(lines) % 6], "linestyle": ("-", "--", ":")[len(lines) // 10 % 3]}
-        lines += axes.plot(rows["s"], rows["gap"], markersize=4, **style)
+        marker, dashes = "osD^vP"[len(lines) % 6], ("-", "--", ":")[len(lines) // 10 % 3]
+        lines += axes.plot(rows["s"], rows["gap"], markersize=4, marker=marker, linestyle=dashes)
         said = [f"{key}={it}" if key in ("scaling", "mask") else it for key, it in zip(details, values, strict=True)]
         names.append(for_plot(f"{name} ({', '.join(filter(None, said))})" if any(said) else name))
     axes.set_ylim(bottom=0)
@@ -421,7 +421,8 @@ def search_tree(result: Result) -> Figure:
     axes.add_collection(LineCollection(list(edges), colors="#bbbbbb", linewidths=0.5, zorder=1))
     for outcome, rows in sorted(tree.groupby("outcome").indices.items()):
         size = np.clip(4000 / len(tree), 2, 30)
-        axes.scatter(*places[rows].T, s=size, color=_OUTCOMES[outcome], label=outcome, linewidths=0, zorder=2)
+        x, y = places[rows].T
+        axes.scatter(x, y, s=size, color=_OUTCOMES[outcome], label=outcome, linewidths=0, zorder=2)
     if result.indices:
         axes.axhline(result.value, color=_GREY, linestyle="--", linewidth=1, label="best subset")
     axes.set_xticks([])

@@ -3,7 +3,7 @@
 import io
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -23,7 +23,7 @@ class Answer:
     text: str
     data: object
     exit_status: int = 0
-    files: dict[str | None, Callable[[str], object]] = field(default_factory=dict)  # written after the answer is out
+    files: Mapping[str | None, Callable[[str], object]] = field(default_factory=dict)  # written after the answer is out
 
 
 def say(message: str) -> None:

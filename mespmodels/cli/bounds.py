@@ -63,6 +63,7 @@ def bound(flags: Namespace) -> Answer:
 def compare(flags: Namespace) -> Answer:
     sizes = [flags.s] if isinstance(flags.s, int) else flags.s
     problem = stating.build(flags, stating.read_dataset(flags), sizes[-1])
+    keywords: dict[str, Data] = {name: [*map(_number_or_name, texts)] for name, texts in _keywords(flags).items()}
     with executor_for(flags) as executor:
         table = mm.compare(
             problem,
@@ -74,7 +75,7 @@ def compare(flags: Namespace) -> Answer:
             workers=flags.workers,
             executor=executor,
             config=flags.config,
-            **{name: [*map(_number_or_name, texts)] for name, texts in _keywords(flags).items()},
+            **keywords,
         )
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     varied = [key for key in ("scaling", "keywords") if table[key].nunique() > 1]

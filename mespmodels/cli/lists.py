@@ -15,7 +15,7 @@ from mespmodels.text import for_spreadsheet
 
 def expand(flags: Namespace) -> dict[str, bool]:
     """Put each file's labels in its place. Returns every name after an @, and whether it was a file or a label."""
-    given, found = vars(flags), {}
+    given, found = vars(flags), dict[str, bool]()
     for flag in LABEL_FLAGS:
         if given.get(flag):
             found |= {word[1:]: _is_file(word) for word in given[flag] if word.startswith("@")}

@@ -124,7 +124,7 @@ def kept(flags: Namespace, dataset: io.Dataset) -> list[int]:
     if vars(flags).get("add") is None:
         return []
     labels = Labels.of(dataset.labels, dataset.n)
-    return np.setdiff1d(existing(dataset), labels.positions(labels.from_text(flags.exclude), "exclude")).tolist()
+    return sorted({*existing(dataset)} - {*labels.positions(labels.from_text(flags.exclude), "exclude").tolist()})
 
 
 def spaced_from_kept(points: Matrix, kept: list[int], distance: float, geographic: bool) -> tuple[Constraint, Indices]:
@@ -175,7 +175,7 @@ def fitted_fields(dataset: io.Dataset) -> dict[str, object]:
 
 def variogram(dataset: io.Dataset) -> Callable[[str], None] | None:
     fit = dataset.fit if isinstance(dataset, Network) else None
-    return fit and picture(lambda: mm.plots.variogram(fit))
+    return None if fit is None else picture(lambda: mm.plots.variogram(fit))
 
 
 def resampled(
@@ -189,7 +189,7 @@ def resampled(
     from mespmodels.planning import resampling
 
     assert dataset.readings is not None
-    read = ~np.isnan(dataset.readings).all(axis=0)
+    read = np.asarray(~np.isnan(dataset.readings).all(axis=0))
     options = io.Options(pairwise=flags.pairwise, shrink=flags.shrink, standardize=flags.standardize)
 
     def of_sample(rows: Matrix) -> Problem:

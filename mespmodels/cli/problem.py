@@ -111,7 +111,8 @@ def build(flags: Namespace, dataset: io.Dataset, s: int, conditions: Options | N
     options = conditions or stated_conditions(flags, dataset)
     options["labels"] = labels
     if dataset.blank:
-        needed = labels.positions([*options["include"], *labels.from_text(flags.targets)], "include", repeats=True)
+        needed = {*labels.positions(options["include"], "include", repeats=True)}
+        needed |= {*labels.positions(labels.from_text(flags.targets), "targets")}
         if unknowable := [labels[i] for i in dataset.blank if i in needed]:
             raise InputError(f"FILE has no data for {listed(unknowable)}. Take that out of --include and --targets.")
         barred = {*dataset.blank, *labels.positions(options["exclude"], "exclude")}

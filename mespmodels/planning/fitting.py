@@ -118,7 +118,7 @@ def fit_kernel(sites: Data, values: Data, kernel: str = "exponential", geographi
     interval = _interval(deviance, sorted(tried), best.deviance + _ONE_PARAMETER)
     # With no field at all, the values' variance is n / (n - 1).
     evidence = (len(standard) - 1) * np.log(len(standard) / (len(standard) - 1)) - best.deviance
-    doubts = _doubts(interval, evidence)
+    doubts = _doubts(interval, evidence, stopped=bool(log_range > last - 0.01))
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return FittedKernel(
@@ -219,7 +219,7 @@ def _interval(deviance: Callable[[float], float], tried: list[float], limit: flo
     ) else np.inf
 
 
-def _doubts(interval: tuple[float, float], evidence: float) -> tuple[str, ...]:
+def _doubts(interval: tuple[float, float], evidence: float, *, stopped: bool) -> tuple[str, ...]:
     least, most = interval
     if evidence < _TWO_PARAMETERS:
         return (
@@ -228,9 +228,9 @@ def _doubts(interval: tuple[float, float], evidence: float) -> tuple[str, ...]:
         )
     if most > 10 * least:
         span = f"from {least:g} upward" if np.isinf(most) else f"from {least:g} to {most:g}"
-        cause = "The variogram does not level off, as under a trend, so the sill is open too. " * bool(np.isinf(most))
+        cause = "The likelihood rises without end, as under a trend, so only the sill over the range counts. " * stopped
         return (
-            f"The data cannot settle the range: any {span} fits about as well. {cause}"
+            f"The data cannot settle the range: any {span} fits about as well, with a sill to match. {cause}"
             "See whether the sites that are chosen change with the range.",
         )
     return ()

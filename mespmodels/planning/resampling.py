@@ -98,7 +98,7 @@ def stability(
 def complete_rows(readings: Matrix) -> Matrix:
     """Those with a reading of every variable that has any."""
     gaps = np.isnan(readings)
-    return readings[gaps.sum(axis=1) == gaps.all(axis=0).sum()]
+    return readings[np.flatnonzero(gaps.sum(axis=1) == gaps.all(axis=0).sum())]
 
 
 def shares(

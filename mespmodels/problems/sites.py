@@ -164,7 +164,7 @@ class Kernel:
             raise InputError(f"There are {len(self.range)} ranges for {axes} coordinates. Give one, or one for each.")
         turn, angle = np.eye(axes), np.radians(self.angle)
         turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        return coordinates @ (turn * self._reach / np.array(self.range))
+        return np.asarray(coordinates @ (turn * self._reach / np.array(self.range)))
 
     def at_distances(self, distances: Matrix) -> Matrix:
         """The covariances at some distances between embedded points, without the nugget.
@@ -196,7 +196,7 @@ class Kernel:
         # An arc is ill-conditioned only near the antipode, where the correlation is least.
         half_turn = np.pi * EARTH_RADIUS_KM / self._reach
         slope = float(np.exp(-half_turn)) if self.name == "exponential" else 1.5 * (half_turn < 2)
-        return 32 * EPS + 2 * EPS**0.5 * half_turn * slope
+        return float(32 * EPS + 2 * EPS**0.5 * half_turn * slope)
 
     def covariance(self, coordinates: gate.Data) -> Matrix:
         """The covariance matrix of measurements at some sites.

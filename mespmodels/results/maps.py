@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mespmodels.files import FileName, save, writable
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.gate import Data, Places
+from mespmodels.problems.sites import is_placed
 from mespmodels.results.networks import NetworkFindings
 from mespmodels.results.presentation import csv_text
 
@@ -81,7 +82,8 @@ def write(findings: NetworkFindings, path: FileName, sites: Data) -> None:
 
 
 def _csv(layer: _Layer) -> bytes:
-    xy = np.where(np.isnan(layer.places.xy), None, layer.places.xy.astype(object))
+    xy = layer.places.xy.astype(object)
+    xy[np.isnan(layer.places.xy)] = None
     index, label, *rest = layer.columns.items()
     columns = dict([index, label, *zip(layer.places.headings, xy.T, strict=True), *rest])
     return csv_text([list(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]).encode()
@@ -89,7 +91,7 @@ def _csv(layer: _Layer) -> bytes:
 
 def _geojson(layer: _Layer) -> bytes:
     rows = zip(*(column.tolist() for column in layer.columns.values()), strict=True)
-    placed = ~np.isnan(layer.places.xy).any(axis=1)
+    placed = is_placed(layer.places.xy)
     features = (
         {
             "type": "Feature",
@@ -113,7 +115,8 @@ def _geopackage(layer: _Layer) -> bytes:
     from pyogrio.raw import write
 
     xy, buffer = layer.places.xy, io.BytesIO()
-    points = np.where(np.isnan(xy).any(axis=1), None, shapely.to_wkb(shapely.points(xy)))
+    points = shapely.to_wkb(shapely.points(xy))
+    points[~is_placed(xy)] = None
     kind = {"driver": "GPKG", "layer": "sites", "geometry_type": "Point" if xy.shape[1] == 2 else "Point Z"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")

@@ -178,7 +178,7 @@ def _mention_unused(
     for column in roles:
         if column not in columns and not column.is_empty and headings.has(column.name, headings.HEIGHTS):
             if geographic or not headings.has(column.name, headings.THIRD_AXIS):
-                remarks.notes.append(f"{table.title(column)} not used")
+                remarks.notes.append(f"{table.title(column)} not used in distances")
             else:
                 named = ",".join(table.handle(each) for each in [*columns, column])
                 remarks.warnings.append(
