@@ -1,141 +1,52 @@
 """From bytes to a typed table, an array or a field. A format is known by its content, whatever the file is called."""
 
-import io
 import re
-import zipfile
-from contextlib import ExitStack
-from pathlib import Path
 
-from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import source
 from mespmodels.io.dataset import Options, Remarks
-from mespmodels.io.formats import (
-    arrays,
-    delimited,
-    foreign,
-    geojson,
-    geotiff,
-    hdf5,
-    layers,
-    matlab,
-    netcdf,
-    parquet,
-    r_objects,
-    workbooks,
-)
+from mespmodels.io.formats import delimited, foreign
 from mespmodels.io.formats.encoding import as_utf8
-from mespmodels.io.formats.stored import Content, Stored, choose, reading
-
-_NO_AXES = "--select chooses on an axis of a grid in NetCDF or GeoTIFF, and this is none. Drop it."
+from mespmodels.io.formats.stored import Content, Stored, mind_unused
 
 
 def read(path: source.Source, options: Options, remarks: Remarks) -> Content:
-    """What the file holds, or the part of it that the options name. Of a grid on disk, only that part is read."""
-    with ExitStack() as opened:
-        file = source.on_disk(path)
-        if file and (stored := _grids(source.head(file), file, options, remarks, opened)) is not None:
-            return _chosen(stored, options, remarks)
+    """What the file holds, or the part of it that the options name."""
+    if (file := source.on_disk(path)) and not _is_plain(head := source.head(file)):
+        from mespmodels.io.formats import binary
+
+        if (part := binary.in_parts(file, head, options, remarks)) is not None:
+            return part
     return parse(source.load(path), source.name_of(path), options, remarks)
 
 
 def parse(content: bytes, name: str, options: Options, remarks: Remarks) -> Content:
-    if (stored := _grids(content, io.BytesIO(content), options, remarks, ExitStack())) is not None:
-        return _chosen(stored, options, remarks)
-    if options.select:
-        raise InputError(_NO_AXES)
-    if (stored := _layers(content, options, remarks)) is not None:
-        return _chosen(stored, options, remarks, "layer")
-    if book := _workbook(content):
-        _warn_of_unused(options, remarks, "delimiter", "encoding", "layer")
-        return workbooks.read(book(content), options, remarks)
-    if (stored := _arrays(content, name, options, remarks)) is not None:
-        return _chosen(stored, options, remarks)
+    if not _is_plain(content):
+        from mespmodels.io.formats import binary
+
+        if (found := binary.parse(content, name, options, remarks)) is not None:
+            return found
     foreign.refuse_binary(content, name)
     text = as_utf8(content, options.encoding, remarks)
-    _warn_of_unused(options, remarks, "sheet", "variable", "layer")
-    if geojson.is_geojson(text):
-        return geojson.read(text, options, remarks)
+    mind_unused(options, remarks, "select", "sheet", "variable", "layer")
+    if b"{" in text[:4096]:
+        from mespmodels.io.formats import geojson
+
+        if geojson.is_geojson(text):
+            return geojson.read(text, options, remarks)
     foreign.refuse_text(text)
     return delimited.read(text, options, remarks)
 
 
 def contents(content: bytes, name: str, options: Options) -> dict[str, Stored] | None:
     """The arrays and tables of a file by name, or None if it is text, a workbook or layers of a map."""
-    stored = _grids(content, io.BytesIO(content), options, Remarks(), ExitStack())
-    return _arrays(content, name, options, Remarks()) if stored is None else stored
+    if _is_plain(content):
+        return None
+    from mespmodels.io.formats import binary
+
+    return binary.contents(content, name, options)
 
 
-def _chosen(stored: dict[str, Stored], options: Options, remarks: Remarks, flag: str = "variable") -> Content:
-    _warn_of_unused(options, remarks, "delimiter", "skip", "header")
-    name = choose(stored, options, flag)
-    remarks.notes += [f"{flag} {name}"] if name.strip(".") else []
-    if options.select and not stored[name].has_axes:
-        raise InputError(_NO_AXES)
-    return stored[name].load()
-
-
-def _grids(
-    head: bytes, file: Path | io.BytesIO, options: Options, remarks: Remarks, opened: ExitStack
-) -> dict[str, Stored] | None:
-    """The formats that can be read in parts."""
-    if head.startswith(b"MATLAB 7.3"):
-        return matlab.version_73(file, options, opened)
-    if hdf5.is_hdf5(head):
-        return hdf5.contents(file, options, remarks, opened)
-    if netcdf.is_classic(head):
-        return netcdf.classic(file, head[3], options, remarks, opened)
-    if geotiff.is_tiff(head):
-        return geotiff.contents(file, options, remarks, opened)
-    return None
-
-
-def _layers(content: bytes, options: Options, remarks: Remarks) -> dict[str, Stored] | None:
-    if layers.is_database(content):
-        return layers.in_database(content, options, remarks)
-    return layers.in_archive(content, options, remarks) if layers.shapefiles(_members(content)) else None
-
-
-def _arrays(content: bytes, name: str, options: Options, remarks: Remarks) -> dict[str, Stored] | None:
-    if content.startswith(b"\x93NUMPY"):
-        return arrays.npy(content)
-    if any(member.endswith(".npy") for member in _members(content)):
-        return arrays.npz(content)
-    if re.match(rb"MATLAB \d\.\d MAT", content) or (name.lower().endswith(".mat") and b"\x00" in content[:20]):
-        return matlab.classic(content, options)
-    if content.startswith(b"PAR1") and b"\x00" in content[:4096]:
-        return parquet.contents(content, options, remarks)
-    if r_objects.is_r_data(content):
-        return r_objects.contents(content, options, remarks)
-    if re.match(rb"(?i)\W*%%matrixmarket", content[:200].replace(b"\0", b"")):
-        return arrays.matrix_market(as_utf8(content, options.encoding, Remarks()).lstrip())
-    return None
-
-
-def _members(content: bytes) -> list[str]:
-    if not content.startswith(b"PK\x03\x04"):
-        return []
-    with reading("it as a zip archive"):
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    source.require_bytes(sum(member.file_size for member in members))
-    return [member.filename for member in members]
-
-
-def _workbook(content: bytes) -> type[workbooks.Book] | None:
-    members = _members(content)
-    if "xl/workbook.xml" in members:
-        return workbooks.Xlsx
-    if "content.xml" in members and b"opendocument.text" not in content[:200]:
-        return workbooks.Ods
-    if content.startswith(b"\xd0\xcf\x11\xe0") and any(
-        n.encode("utf-16-le") in content for n in ("Workbook", "Book\0")
-    ):
-        return workbooks.Xls
-    if members and not any(member.endswith(".npy") for member in members):
-        raise InputError(foreign.about_archive(members))
-    return None
-
-
-def _warn_of_unused(options: Options, remarks: Remarks, *flags: str) -> None:
-    for flag in flags:
-        if vars(options)[flag] != vars(Options())[flag]:
-            remarks.warnings.append(f"--{flag} has no meaning for this format, and was not used.")
+def _is_plain(content: bytes) -> bool:
+    """Plain text starts without the other formats' modules. Of those, only R's and Matrix Market can be text."""
+    head = content[:4096]
+    return b"\0" not in head and not re.match(rb"RD[XAB]|A\r?\n|\W*(?i:%%matrixmarket)|MATLAB", head)

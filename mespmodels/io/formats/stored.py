@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
 from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.io import cells, source
-from mespmodels.io.dataset import Options
+from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.table import Table
 from mespmodels.text import listed
 
@@ -106,6 +106,14 @@ def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") 
         quoted = candidates[-1] if candidates[-1].isidentifier() else f"'{candidates[-1]}'"
         raise InputError(f"It holds several candidates: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
     return candidates[0]
+
+
+def mind_unused(options: Options, remarks: Remarks, *flags: str) -> None:
+    for flag in flags:
+        if flag == "select" and options.select:
+            raise InputError("--select chooses on an axis of a grid in NetCDF or GeoTIFF, and this is none. Drop it.")
+        if flag != "select" and vars(options)[flag] != vars(Options())[flag]:
+            remarks.warnings.append(f"--{flag} has no meaning for this format, and was not used.")
 
 
 def selections(options: Options) -> dict[str, str]:
