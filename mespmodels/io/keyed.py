@@ -18,7 +18,7 @@ from mespmodels.io.table import Column, Table
 from mespmodels.problems.constraints import Constraint, linear
 from mespmodels.text import counted, listed
 
-Graph = Matrix | Sequence[Sequence[Hashable]]  # an adjacency matrix, or edges
+Graph = Matrix | list[tuple[Hashable, ...]] | list[list[int]]  # an adjacency matrix, or edges
 
 _LIMIT_NAMES = ("b", "rhs", "limit", "bound", "value")
 _SIGNS = {

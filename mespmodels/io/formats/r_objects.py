@@ -175,7 +175,7 @@ class _Reader:
     def _of_package_matrix(self, value: Value) -> Content:
         """The general, symmetric and diagonal classes of the package Matrix."""
         kind, x = value["class"].texts[0], value["x"].numbers
-        M = np.zeros(tuple(map(int, value["Dim"].texts)))
+        M: Matrix = np.zeros(tuple(map(int, value["Dim"].texts)))
         upper = value["uplo"].texts == ["U"]
         if re.fullmatch("d[gs][CT]Matrix", kind):
             starts = value["p"].numbers.astype(int)
