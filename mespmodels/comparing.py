@@ -15,7 +15,8 @@ from mespmodels.bounding import Mask, Scaling, aligned_mask, bound, formulate
 from mespmodels.config import Config, ConfigSource, bound_names
 from mespmodels.formulations import registry
 from mespmodels.formulations.core.errors import InputError, MespError, unknown
-from mespmodels.parallel.pools import open_pool
+from mespmodels.gate import Frame
+from mespmodels.parallel.pools import Executor, open_pool
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.results import Result
 from mespmodels.search.steering import Steering
@@ -62,10 +63,10 @@ def compare(
     search: bool = False,
     time_limit: float | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     config: ConfigSource = None,
     **keywords: Any,
-) -> Any:
+) -> Frame:
     """A table with one row for each size, bound, back end, scaling, mask and value of a keyword.
 
     Parameters

@@ -26,28 +26,29 @@ FILE_NAME = "mesp.toml"
 PREFIX = "MESP_"
 
 LEAST_MEMORY = 1e5
+Sections: TypeAlias = dict[str, dict[str, Any]]  # values by section and key, each of the type that its check returns
 ConfigSource: TypeAlias = "Config | Mapping[str, Any] | str | os.PathLike[str] | None"
 
 
-def _nonnegative(value: Any, name: str) -> float:
+def _nonnegative(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
         raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
     return float(value)
 
 
-def _gap(value: Any, name: str) -> float:
-    if _nonnegative(value, name) == float("inf"):
+def _gap(value: object, name: str) -> float:
+    if (gap := _nonnegative(value, name)) == float("inf"):
         raise InputError(f"{name} must be finite. For a quick answer, set a time limit instead.")
-    return float(value)
+    return gap
 
 
-def _switch(value: Any, name: str) -> bool:
+def _switch(value: object, name: str) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return value
 
 
-def bound_names(value: Any, name: str = "bound") -> tuple[str, ...]:
+def bound_names(value: object, name: str = "bound") -> tuple[str, ...]:
     """One name, several joined by commas or plus signs, or a list."""
     names = value.replace("+", ",").split(",") if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not names or not all(isinstance(entry, str) for entry in names):
@@ -55,7 +56,7 @@ def bound_names(value: Any, name: str = "bound") -> tuple[str, ...]:
     return tuple(entry.strip() for entry in names)
 
 
-def _search_bound(value: Any, name: str) -> tuple[str, ...]:
+def _search_bound(value: object, name: str) -> tuple[str, ...]:
     names = bound_names(value, name)
     if names not in (("auto",), ("pivot",), ("groups",)):
         for entry in names:
@@ -63,7 +64,7 @@ def _search_bound(value: Any, name: str) -> tuple[str, ...]:
     return names
 
 
-def _bytes(value: Any, name: str) -> float:
+def _bytes(value: object, name: str) -> float:
     """A number of bytes, or a text such as "500 MB"."""
     if isinstance(value, str) and (match := re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", value.lower())):
         value = float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2]))
@@ -81,12 +82,12 @@ def _one_of(*choices: str) -> Callable[[object, str], str]:
     return check
 
 
-def _backend(value: Any, name: str) -> str:
+def _backend(value: object, name: str) -> str:
     return "auto" if value == "auto" else dispatch.lookup(value).name
 
 
 # Each setting's default and its check.
-SETTINGS: dict[str, dict[str, tuple[Any, Callable[[Any, str], Any]]]] = {
+SETTINGS: dict[str, dict[str, tuple[object, Callable[[object, str], object]]]] = {
     "search": {
         "time_limit": (float("inf"), _nonnegative),
         "node_limit": (float("inf"), lambda value, name: whole_number(value, name, 0)),
@@ -121,7 +122,7 @@ class Config:
     5.0
     """
 
-    layers: tuple[dict[str, dict[str, Any]], ...] = ()
+    layers: tuple[Sections, ...] = ()
 
     @staticmethod
     def load(source: ConfigSource = None) -> "Config":
@@ -155,7 +156,7 @@ class Config:
             return Config((_from_file(Path(source)), environment))
         return Config((_checked(source or {}, "config"), environment, _discovered()))
 
-    def get(self, section: str, key: str, argument: Any = None) -> Any:
+    def get(self, section: str, key: str, argument: object = None) -> Any:
         """One setting.
 
         Parameters
@@ -193,13 +194,13 @@ class Config:
         if backend is None:
             wanted = {self._backend_for(name) for name in names}
             backend = wanted.pop() if len(wanted) == 1 else self._backend_for("default")
-        options: dict[str, dict[str, Any]] = {}
+        options: Sections = {}
         for layer in reversed(self.layers):
             for solver, settings in layer.get("solvers", {}).items():
                 options.setdefault(solver, {}).update(settings)
         return Method(_backend(backend, "backend"), options, self.get("bounds", "quick_scale"))
 
-    def keywords(self, names: tuple[str, ...], given: Mapping[str, Any] | None = None) -> dict[str, dict[str, Any]]:
+    def keywords(self, names: tuple[str, ...], given: Mapping[str, Any] | None = None) -> Sections:
         """Some bounds' own keywords.
 
         Parameters
@@ -214,7 +215,7 @@ class Config:
         dict
             The keywords of each bound that has any, by its name.
         """
-        found: dict[str, dict[str, Any]] = {}
+        found: Sections = {}
         wanted = {kind.name for name in names if (kind := _kind(name))}
         for tables in (
             *(layer.get("bounds", {}) for layer in reversed(self.layers)),
@@ -239,8 +240,8 @@ def _kind(name: str) -> type[Formulation] | None:
     )
 
 
-def _own_keywords(name: str) -> tuple[None, Callable[[Any, str], dict[str, Any]]]:
-    def check(table: Any, key: str) -> dict[str, Any]:
+def _own_keywords(name: str) -> tuple[None, Callable[[object, str], dict[str, Any]]]:
+    def check(table: object, key: str) -> dict[str, Any]:
         if not isinstance(table, Mapping):
             raise InputError(f"{key} must be a table of that bound's keywords, as in [bounds.ddfact-aug].")
         return registry.assigned([name], table).get(name, {})
@@ -248,7 +249,7 @@ def _own_keywords(name: str) -> tuple[None, Callable[[Any, str], dict[str, Any]]
     return None, check
 
 
-def _checked(raw: Mapping[str, Any], origin: str) -> dict[str, dict[str, Any]]:
+def _checked(raw: Mapping[str, Any], origin: str) -> Sections:
     try:
         if raw.get("version", VERSION) != VERSION:
             raise InputError(
@@ -259,7 +260,7 @@ def _checked(raw: Mapping[str, Any], origin: str) -> dict[str, dict[str, Any]]:
         raise InputError(f"In {origin}: {error}") from None
 
 
-def _section(section: str, table: Any) -> dict[str, Any]:
+def _section(section: str, table: object) -> dict[str, Any]:
     if section not in SECTIONS:
         raise unknown("key", section, [*SECTIONS, *(f"{home}.{key}" for home in SETTINGS for key in SETTINGS[home])])
     if not isinstance(table, Mapping):
@@ -283,14 +284,14 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the config file {path}: {error}. Mend it or name another.") from None
 
 
-def _from_file(path: Path) -> dict[str, dict[str, Any]]:
+def _from_file(path: Path) -> Sections:
     raw = _read_toml(path)
     if path.name == "pyproject.toml" or "tool" in raw:
         raw = raw.get("tool", {}).get("mespmodels", {})
     return _checked(raw, str(path))
 
 
-def _discovered() -> dict[str, dict[str, Any]]:
+def _discovered() -> Sections:
     """The file that MESP_CONFIG names, or the nearest one in the working folder or above it."""
     if named := os.environ.get(PREFIX + "CONFIG"):
         return _from_file(Path(named))
@@ -303,13 +304,13 @@ def _discovered() -> dict[str, dict[str, Any]]:
     return {}
 
 
-def _from_environment() -> dict[str, dict[str, Any]]:
+def _from_environment() -> Sections:
     given = {name: value for name, value in os.environ.items() if name.startswith(PREFIX) and value}
     places = {PREFIX + key.upper(): (section, key) for section in SETTINGS for key in SETTINGS[section]}
     places[PREFIX + "BACKEND"] = "backends", "default"
     for name in registry.formulations():
         places[f"{PREFIX}BACKEND_{name.upper().replace('-', '_')}"] = "backends", name
-    raw: dict[str, dict[str, Any]] = {}
+    raw: Sections = {}
     for name in sorted(given.keys() - {PREFIX + "CONFIG", PREFIX + "DATA"}):
         if name not in places:
             _warn_of_near_miss(name, [*places, PREFIX + "CONFIG", PREFIX + "DATA"])

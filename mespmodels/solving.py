@@ -11,8 +11,9 @@ from mespmodels.config import LEAST_MEMORY, Config, ConfigSource
 from mespmodels.engines.strategy import Strategy
 from mespmodels.files import writable
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.gate import Names
 from mespmodels.modelling import Model
-from mespmodels.parallel.pools import check_executor, open_pool
+from mespmodels.parallel.pools import Executor, check_executor, open_pool
 from mespmodels.problems.base import Problem, require_problem
 from mespmodels.problems.checks import whole_number
 from mespmodels.proofs.verification import checker_data
@@ -39,10 +40,10 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     certificate: str | os.PathLike[str] | None = None,
     checkpoint_every: float | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     heuristics: bool | None = None,
     top: int = 1,
-    start: Iterable[Any] | None = None,
+    start: Names | None = None,
     memory: float | str | None = None,
     fixing: bool | None = None,
     order: str | None = None,
@@ -209,7 +210,7 @@ def _refuse_with_workers(**options: object) -> None:
 
 
 def sweep(
-    problem: Problem, sizes: Iterable[int], *, workers: int | None = None, executor: Any = None, **options: Any
+    problem: Problem, sizes: Iterable[int], *, workers: int | None = None, executor: Executor = None, **options: Any
 ) -> Sweep:
     """Solve the problem for each size. The data is checked once, and each size starts from the one before.
 

@@ -20,11 +20,14 @@ from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias, TypeVar
 
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.parallel.plugins import Plugins, packed_with_plugins
 from mespmodels.text import printable
+
+T = TypeVar("T")
+Executor: TypeAlias = Any  # a concurrent.futures.Executor, or a distributed.Client, which is optional and has no types
 
 POLL_SECONDS = 0.002
 COUNT_SECONDS = 2.0  # between two counts of a cluster's workers
@@ -39,7 +42,7 @@ _THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THR
 class Pool(ABC):
     """No method waits for another process, so that one that hangs cannot hold up a limit or a checkpoint."""
 
-    def __init__(self, shared: Any) -> None:
+    def __init__(self, shared: object) -> None:
         self._shared = shared
 
     @abstractmethod
@@ -47,7 +50,7 @@ class Pool(ABC):
         """How many tasks can run at once, now."""
 
     @abstractmethod
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def submit(self, function: Callable[..., T], *arguments: object) -> Future[T]:
         """Start function(shared, *arguments)."""
 
     @property
@@ -67,7 +70,7 @@ class Pool(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[object, ...]]) -> Iterator[T]:
         """The results in order. A task that the pool loses, or has no worker for, runs here."""
         started = [(arguments, self._start(function, arguments)) for arguments in tasks]
         warned = False
@@ -77,7 +80,8 @@ class Pool(ABC):
                     while not (future.done() or self.vacant):
                         self.check()
                         time.sleep(POLL_SECONDS)
-                    outcome, excuse = (future.result(), None) if future.done() else (None, NO_WORKERS)
+                    if (excuse := None if future.done() else NO_WORKERS) is None:
+                        outcome = future.result()
                 except Exception as error:  # if it is the task's own fault, it recurs below
                     excuse = f"A worker failed ({described(error)})"
                 if excuse is not None:
@@ -91,11 +95,11 @@ class Pool(ABC):
             for _, future in started:
                 future.cancel()
 
-    def _start(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
+    def _start(self, function: Callable[..., T], arguments: tuple[object, ...]) -> Future[T]:
         try:
             return self.submit(function, *arguments)
         except Exception as error:  # a closed client or a broken executor
-            refused: Future[Any] = Future()
+            refused: Future[T] = Future()
             refused.set_exception(error)
             return refused
 
@@ -113,7 +117,7 @@ def _import_path() -> list[str]:
 
 
 class LocalPool(Pool):
-    def __init__(self, shared: Any, workers: int) -> None:
+    def __init__(self, shared: object, workers: int) -> None:
         super().__init__(shared)
         self._packed, self._closed = packed_with_plugins(shared), False
         self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -126,8 +130,8 @@ class LocalPool(Pool):
     def size(self) -> int:
         return len(self._threads)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, function: Callable[..., T], *arguments: object) -> Future[T]:
+        future: Future[T] = Future()
         self._tasks.put((future, function, arguments))
         return future
 
@@ -185,10 +189,10 @@ class LocalPool(Pool):
 class DaskPool(Pool):
     """A client's own calls wait for the scheduler, so they are left to its event loop and to a thread."""
 
-    def __init__(self, shared: Any, client: Any) -> None:
+    def __init__(self, shared: object, client: Executor) -> None:
         super().__init__(shared)
         self._client = client
-        self._sent: Any = None
+        self._sent: object = None
         self._size: int | None = None
         self._lost: Exception | None = None
         self._closed = threading.Event()
@@ -216,7 +220,7 @@ class DaskPool(Pool):
         if self._lost is not None or self._client.status != "running":
             raise ConnectionError("the Dask scheduler cannot be reached") from self._lost
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def submit(self, function: Callable[..., T], *arguments: object) -> Future[T]:
         self.check()
         if self._sent is None:
             # As a task's result, unlike scattered data, it is rebuilt if the worker that holds it dies.
@@ -238,30 +242,30 @@ class DaskPool(Pool):
         self._closed.set()
 
 
-def _unpacking(function: Callable[..., Any], shared: Any, packed: bytes) -> Any:
+def _unpacking(function: Callable[..., T], shared: object, packed: bytes) -> T:
     # Packed, so that Dask does not search the arguments for keys of its own.
     return function(shared, *pickle.loads(packed))
 
 
 class ExecutorPool(Pool):
-    def __init__(self, shared: Any, executor: Any, workers: int) -> None:
+    def __init__(self, shared: object, executor: Executor, workers: int) -> None:
         super().__init__(shared)
         self._executor, self._workers, self._plugins = executor, workers, Plugins.here()
 
     def size(self) -> int:
         return self._workers
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = self._executor.submit(partial(self._plugins.call, function), self._shared, *arguments)
+    def submit(self, function: Callable[..., T], *arguments: object) -> Future[T]:
+        future: Future[T] = self._executor.submit(partial(self._plugins.call, function), self._shared, *arguments)
         return future
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: Executor) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a distributed.Client or a concurrent.futures executor.")
 
 
-def open_pool(shared: Any, workers: int, executor: Any) -> Pool:
+def open_pool(shared: object, workers: int, executor: Executor) -> Pool:
     check_executor(executor)
     if executor is None:
         return LocalPool(shared, workers)

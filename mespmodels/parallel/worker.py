@@ -5,7 +5,6 @@ import pickle
 import queue
 import threading
 import traceback
-from typing import Any
 
 
 def serve() -> None:
@@ -25,7 +24,7 @@ def serve() -> None:
             os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    shared: Any = None
+    shared: object = None
     while True:
         try:
             function, packed, arguments = pickle.loads(requests.get())

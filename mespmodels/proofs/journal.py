@@ -44,8 +44,8 @@ class Lines(Listener):
         return lines
 
 
-def _plain(key: str, value: Any) -> Any:
-    if key == "log_weights":
+def _plain(key: str, value: object) -> object:
+    if key == "log_weights" and isinstance(value, np.ndarray):
         return base64.b64encode(value.astype("<f4").tobytes()).decode()
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
