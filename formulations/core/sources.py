@@ -122,7 +122,7 @@ class DenseSource(CovarianceSource):
         return self.C[chosen, span]
 
     def block(self, rows: Indices, columns: Indices) -> Matrix:
-        return self.C[np.ix_(rows, columns)]
+        return np.asarray(self.C[np.ix_(rows, columns)])
 
     def restricted(self, kept: Indices) -> Self:
         return replace(self, C=self.block(kept, kept))
@@ -179,7 +179,7 @@ class FactorSource(_Generated):
 
     @property
     def entry_work(self) -> float:
-        return 5e-10 + 6e-11 * self.F.shape[1]
+        return 5e-10 + 6e-11 * int(self.F.shape[1])
 
     def between(self, first: Matrix, second: Matrix) -> Matrix:
         return first @ second.T

@@ -1,6 +1,7 @@
 """The objective ldet C[S,S]."""
 
 from collections.abc import Generator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -132,15 +133,30 @@ class Entropy(CovarianceInstance):
         return replace(self, C=masked, deficit=0.0)
 
 
-def greedy_variances(source: CovarianceSource, most: int, padding: float) -> Generator[Vector, int, None]:
-    """The variances that remain as up to `most` variables are sent in: a Cholesky factorization, row by row."""
-    factor, remaining = np.empty((most, source.n)), source.diagonal.copy()
-    for k in range(most):
-        new = yield remaining
+def greedy_variances(
+    source: CovarianceSource, most: int, padding: float, given: Indices | None = None
+) -> Generator[Vector, int, None]:
+    """The variances that remain as up to `most` variables are sent in: a Cholesky factorization, row by row.
+
+    Those that are `given` are conditioned on in one pass at the start, and sending them changes nothing.
+    """
+    factor, remaining, known = np.empty((most, source.n)), source.diagonal.copy(), set[int]()
+    if given is not None and len(given) > 1:
+        block = source.block(given, given)
+        block.flat[:: len(given) + 1] *= 1 + padding
+        with suppress(np.linalg.LinAlgError):  # the rows below take singular ones too
+            R, known = linalg.inverse_factor(block), set(given.tolist())
+            for span in source.spans(len(given)):
+                factor[: len(given), span] = rows = R @ source.rows(given, span)
+                remaining[span] -= np.einsum("ij,ij->j", rows, rows)
+    for k in range(len(known), most):
+        while (new := (yield remaining)) in known:
+            pass
         pivot = max(remaining[new], 0.0) + padding * source.diagonal[new] + TINY
         factor[k] = (source.rows(np.array([new]))[0] - factor[:k, new] @ factor[:k]) / np.sqrt(pivot)
         remaining = remaining - factor[k] ** 2
-    yield remaining
+    while True:
+        yield remaining
 
 
 def regression(C: Matrix | CovarianceSource, subset: Indices, padding: float) -> tuple[Matrix, Matrix, Vector]:

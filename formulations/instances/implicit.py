@@ -55,7 +55,7 @@ class ImplicitEntropy(Instance):
         return regression(self.source, subset, self.padding)[2]
 
     def greedy_scores(self) -> Generator[Vector, int, None]:
-        return greedy_variances(self.source, self.s, self.padding)
+        return greedy_variances(self.source, self.s, self.padding, np.flatnonzero(self.region.state == IN))
 
     def swap_gains(self, subset: Indices) -> Matrix:
         return determinant_swap_gains(self.source, subset, self.padding)

@@ -131,8 +131,8 @@ class Covariance:
                 f"{given.values.shape}. Reshape it, or pass a grid as an xarray.DataArray."
             )
         gaps = np.isnan(given.values)
-        present = ~gaps.all(axis=0)
-        complete = ~gaps[:, present].any(axis=1) & present.any()
+        present = np.asarray(~gaps.all(axis=0))
+        complete = np.asarray(~gaps[:, present].any(axis=1) & present.any())
         if complete.sum() < FEWEST_ROWS:
             raise InputError(
                 f"Only {complete.sum()} of the {len(complete)} observations are complete, too few for a covariance. "
@@ -288,7 +288,7 @@ class Covariance:
     def _as_given(self) -> Given:
         return Given(self.to_numpy(), self._own_labels, self._own_labels, self._precision)
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> Matrix:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Matrix:
         return np.asarray(self.to_numpy(), dtype)
 
     def __repr__(self) -> str:

@@ -21,6 +21,7 @@ from mespmodels.formulations.instances.implicit import ImplicitEntropy
 
 BOUNDS = ((), ("ddfact",), ("ddfact-aug",), ("groups",))  # those that need no matrix
 MATRIX_BYTES = 64  # for each entry, in all the copies that the engines make
+MATRIX_WORK = 1.5e-7  # nominal seconds for each entry, to make those copies in fresh memory and start on them
 
 
 def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
@@ -33,7 +34,7 @@ def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
         return entropy.entrants(instance.formed(), strategy)
 
     def first_work(free: int, left: int) -> float:
-        return 0.01 + pass_work(instance.source.entry_work, 3 * left, free)
+        return 0.01 + pass_work(instance.source.entry_work, instance.s + 2 * left, free)
 
     rows = Entrant("branch and bound: ddfact-aug on a working set", lambda _: RowsEngine(instance), first_work)
     if strategy.bounds:
@@ -42,6 +43,8 @@ def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
 
 
 def _on_survivors(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
+    entry_work = instance.source.entry_work + MATRIX_WORK
+
     @lru_cache(maxsize=1)  # engines that start from one root share its matrix
     def formed(root: bytes) -> tuple[dict[str, Entrant], Indices]:
         survivors, kept = instance.restrict(np.frombuffer(root, np.int8))
@@ -49,13 +52,13 @@ def _on_survivors(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant
 
     def build(name: str, root: State) -> Engine:
         listed, kept = formed(root.tobytes())
-        return OnSurvivors(listed[name].build(root[kept]), kept)
+        return OnSurvivors(listed[name].build(root[kept]), kept, entry_work * len(kept) ** 2)
 
     def first_work(own: Callable[[int, int], float], free: int, left: int) -> float:
         order = free + instance.s - left
         if MATRIX_BYTES * order**2 > strategy.memory:
             return np.inf
-        return own(free, left) + (instance.source.entry_work + 3e-8) * order**2
+        return own(free, left) + entry_work * order**2
 
     # What an engine is called, and what it costs, does not depend on the data.
     kinds = entropy.general_entrants(Entropy(Region.plain(1, 1), np.ones((1, 1))), strategy)

@@ -102,7 +102,7 @@ class RowsEngine(Engine):
 def _greedy(instance: ImplicitEntropy, state: State) -> Indices:
     """Free variables that complete a subset."""
     given, free = np.flatnonzero(state == IN), state == FREE
-    steps = greedy_variances(instance.source, instance.s, instance.padding)
+    steps = greedy_variances(instance.source, instance.s, instance.padding, given)
     remaining = next(steps)
     for k in range(instance.s):
         new = int(given[k] if k < len(given) else np.where(free, remaining, -np.inf).argmax())

@@ -25,10 +25,10 @@ class _Narrowed(Relayed):
 
 
 class OnSurvivors(Engine):
-    """`engine` knows only the `kept` variables, which are sorted."""
+    """`engine` knows only the `kept` variables, which are sorted. The first verdict bears the `setting_up`."""
 
-    def __init__(self, engine: Engine, kept: Indices) -> None:
-        self._engine, self._kept = engine, kept
+    def __init__(self, engine: Engine, kept: Indices, setting_up: float) -> None:
+        self._engine, self._kept, self._owed = engine, kept, setting_up
 
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
         kept, n = self._kept, len(state)
@@ -43,6 +43,7 @@ class OnSurvivors(Engine):
 
         inner = self._engine.examine(local, warm, _Narrowed(context, kept))
         verdict = replace(inner, majorant=None, work=inner.work + 4e-9 * n * (1 + len(inner.parts or ())))
+        verdict.work, self._owed = verdict.work + self._owed, 0.0
         verdict.branch = int(kept[inner.branch]) if inner.branch >= 0 else -1
         verdict.parts = inner.parts and [Node(widened(part.state), part.bound, part.warm) for part in inner.parts]
         if inner.forced is not None:

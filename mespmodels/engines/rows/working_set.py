@@ -119,7 +119,7 @@ class WorkingSet:
         images = spectrum.projector @ (self._source.block(self.members, ranked) - self._explains.T @ explained)
         images = np.vstack([explained, images * np.sqrt(spectrum.delta)])
         lengths = source.diagonal - np.einsum("ij,ij->j", images, images)
-        open_to, taken = np.ones(len(ranked), bool), []
+        open_to, taken = np.ones(len(ranked), bool), list[int]()
         while len(taken) < most and open_to.any():
             taken.append(i := int(open_to.argmax()))
             row = source.rows(np.array([i]))[0] - images[:, i] @ images

@@ -5,7 +5,7 @@ import numpy as np
 from mespmodels.engines.base import MEMORY
 from mespmodels.engines.rows.working_set import pass_work
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import FREE, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger
@@ -20,6 +20,8 @@ GAIN = 1 + 1e-9
 class _Pool(Heuristics):
     """The heuristics for a matrix, on a few variables of a larger instance."""
 
+    _instance: Entropy
+
     def __init__(self, whole: ImplicitEntropy, variables: Indices, ledger: Ledger, seed: int) -> None:
         part, self._kept = _among(whole, variables)
         dense = Entropy.of(part.region, part.source, part.offset)
@@ -32,7 +34,7 @@ class _Pool(Heuristics):
 
     def search(self, subset: Indices, restarts: int, afresh: bool) -> Indices:
         """Best swaps; then again from a part of the best subset and a random variable, so many times."""
-        n, s, free = self._region.n, self._region.s, self._region.free
+        n, s, free = self._region.n, self._region.left, self._region.free
         if not afresh:
             self._improve(np.searchsorted(self._kept, subset), effort=0.0)
         for _ in range(restarts if len(free) else 0):
@@ -40,6 +42,7 @@ class _Pool(Heuristics):
                 break
             preference, new = np.zeros(n), self._random.choice(free)
             if (leader := self._incumbents.leader) is not None:
+                leader = leader[self._region.state[leader] == FREE]
                 likeness = np.abs(self._instance.source.block(np.array([new]), leader)[0])
                 order = np.argsort(-likeness) if self._random.random() < 0.5 else self._random.permutation(s)
                 preference[leader[order[self._random.integers(1, min(s, 10) + 1) :]]] = 1
@@ -54,7 +57,7 @@ class Pooled(Heuristics):
 
     def __init__(self, ledger: Ledger, seed: int, memory: float = MEMORY) -> None:
         super().__init__(ledger, seed, memory)
-        self._size = POOL + 10 * self._region.s
+        self._size = POOL + 10 * self._region.left
         self._best_on_sample, self._contenders = -np.inf, np.zeros(0, np.intp)  # the last shortlist made from all
         self._favoured = np.zeros(0, np.intp)  # lately in a local optimum, or in the support of a relaxation
 
@@ -139,12 +142,14 @@ class Pooled(Heuristics):
         block = source.block(own, own)
         block.flat[:: s + 1] *= 1 + part.padding
         R, barred = linalg.inverse_factor(block), barred_swaps(part.region, own)
-        precisions, best = np.einsum("ij,ij->j", R, R)[:, None], np.zeros(part.n)
-        width, rivals = min(part.n * s // count + 1, 2**17 // s + 256), []
+        movable = part.region.state[own] == FREE
+        columns, barred = R.T[movable], barred[movable]
+        precisions, best = np.einsum("ij,ij->i", columns, columns)[:, None], np.zeros(part.n)
+        width, rivals = min(part.n * len(columns) // count + 1, 2**17 // s + 256), []
         for first in range(0, part.n, width):
             span = slice(first, first + width)
             explained = R @ source.rows(own, span)
-            ratios: Matrix = np.square(R.T @ explained)
+            ratios: Matrix = np.square(columns @ explained)
             ratios += precisions * (source.diagonal[span] - np.einsum("ij,ij->j", explained, explained))
             ratios[barred[:, span]] = 0
             best[span] = ratios.max(axis=0)
