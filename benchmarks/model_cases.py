@@ -1,4 +1,4 @@
-"""The search on models, on data63 at s = 30. `seconds` are CPU seconds. Earlier releases can run all but the declared."""
+"""The search on models, on data63 at s = 30. `seconds` are CPU seconds. Earlier releases skip the declared bound."""
 
 import heapq
 import time

@@ -69,3 +69,4 @@ def test_the_researchers_notebook():
     nbclient.NotebookClient(notebook, timeout=300).execute()
     kinds = {kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})}
     assert {"text/html", "image/png"} <= kinds
+    assert "worker failed" not in str(notebook.cells)  # workers get the bound that the notebook declares
