@@ -16,6 +16,7 @@ from mespmodels.formulations import registry
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.base import Formulation
 from mespmodels.formulations.core.errors import InputError, unknown
+from mespmodels.gate import scalar
 from mespmodels.problems.checks import whole_number
 from mespmodels.solvers import dispatch
 from mespmodels.text import printable
@@ -173,7 +174,7 @@ class Config:
         """
         default, check = SETTINGS[section][key]
         if argument is not None:
-            return check(argument, key)
+            return check(scalar(argument), key)
         return next((layer[section][key] for layer in self.layers if key in layer.get(section, {})), default)
 
     def method(self, names: tuple[str, ...], backend: str | None = None) -> Method:

@@ -178,6 +178,15 @@ def test_a_day_is_one_label_in_every_spelling():
         assert mm.MESP(np.eye(3), 1, labels=labels, include=day).include == (1,)
 
 
+def test_numpys_scalars_are_numbers_and_a_graph_may_be_any_table(rng):
+    names = NAMES["text"]
+    C, joined = pd.DataFrame(np.diag(np.arange(1.0, N + 1)), names, names), pd.DataFrame(0, names, names)
+    joined.iloc[:2, :2] = 1
+    problem = mm.Clustering(C, np.array(2), pl.from_pandas(shuffled(rng, joined).reset_index()))
+    results = mm.sweep(problem, xr.DataArray([2]), heuristics=np.True_, time_limit=np.float32(60), seed=np.int8(1))
+    assert results[0].selected == tuple(names[:2])
+
+
 def test_arguments_are_copied_at_once():
     C, row, group, scales = np.diag([1.0, 2, 3]), np.array([0.0, 0, 1]), [0, 1], np.array([1.0, 2, 3])
     rules = [c.linear(row, 0), c.at_most(1, group)]

@@ -15,6 +15,7 @@ from mespmodels.gate.containers import (
     like,
     numbers,
     readings,
+    scalar,
 )
 from mespmodels.gate.labels import Labels, Names, square
 from mespmodels.gate.places import Places, places
@@ -35,5 +36,6 @@ __all__ = [
     "numbers",
     "places",
     "readings",
+    "scalar",
     "square",
 ]

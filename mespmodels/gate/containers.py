@@ -119,10 +119,13 @@ def items(given: Data, role: str) -> Data:
         given = given[()]
     if isinstance(given, str | bytes | tuple) or not isinstance(given, Iterable):
         return plain_label(tuple(given) if isinstance(given, tuple) else given)
-    return [item.tolist() if isinstance(item, np.ndarray) and item.ndim else _bare(item) for item in given]
+    return [item.tolist() if isinstance(item, np.ndarray) and item.ndim else scalar(item) for item in given]
 
 
-def _bare(item: Data) -> Data:
+def scalar(item: Data) -> Data:
+    """NumPy's scalars, and arrays without axes, as Python's. Anything else is returned as it is."""
+    if _is(item, "xarray", "DataArray") and item.ndim:
+        return item
     return plain_label(np.asarray(item)[()] if _is(item, "xarray", "DataArray") or type(item) is np.ndarray else item)
 
 
@@ -142,7 +145,7 @@ def numbers(given: Data, name: str, *, missing: bool = False) -> Given:
     if isinstance(given, Given):
         return given
     if given is None or isinstance(given, str | os.PathLike) or hasattr(type(given), "kernel"):
-        remedy = "" if given is None else " For a file, pass mespmodels.io.read(FILE).to_frame()."
+        remedy = "" if given is None else " For a file, pass the covariance or to_frame() of mespmodels.io.read(FILE)."
         raise InputError(f"{name} takes numbers, not {'None' if given is None else type(given).__name__}.{remedy}")
     try:
         found = _unpacked(given, name)

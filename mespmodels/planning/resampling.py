@@ -8,6 +8,7 @@ from typing import Unpack
 
 import numpy as np
 
+from mespmodels import gate
 from mespmodels.display import status_line
 from mespmodels.formulations.core.arrays import Matrix, Vector
 from mespmodels.formulations.core.errors import InputError
@@ -77,8 +78,8 @@ def stability(
     >>> shares[[0, 3]].tolist(), bool(0 < shares[1] < 1)
     ([1.0, 0.0], True)
     """
-    given = cells(readings, "readings")
-    options["labels"] = labels = Labels.of(options.get("labels"), np.atleast_1d(given.values).shape[-1], given.columns)
+    given = gate.readings(cells(readings, "readings"), "readings")
+    options["labels"] = labels = Labels.of(options.get("labels"), given.values.shape[1], given.columns)
 
     def stated(rows: Matrix) -> Problem:
         return MESP(Covariance.from_observations(rows, shrink=shrink, standardize=standardize), s, **options)

@@ -19,11 +19,11 @@ _BLOCK = 512
 
 
 def whole_number(value: gate.Data, name: str, least: int, most: float = np.inf) -> int:
+    value = gate.scalar(value)
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most}"
-        shown = value.item() if isinstance(value, np.generic) else value
-        raise InputError(f"{name} must be a whole number {span}, not {shown!r}.")
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
 
 

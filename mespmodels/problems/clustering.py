@@ -73,6 +73,8 @@ def _adjacency(edges: Data, labels: Labels) -> Flags:
             raise InputError("The graph is directed. Pass graph.to_undirected(), or keep only the mutual edges.")
         labels.positions(list(edges.nodes), "the graph")
         edges = list(edges.edges())
+    if gate.is_frame(edges) and n > 1 and (table := gate.as_pandas(edges)).shape == (n, n + 1):
+        edges = table.set_index(table.columns[0])  # a table without an index has the labels in a column
     if not hasattr(edges, "shape"):
         try:
             edges = [tuple(entry) if not isinstance(entry, str) else (entry,) for entry in edges]
