@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Matrix, Vector
+from mespmodels.formulations.core.log_det import LogDet
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,11 @@ class Split:
     prox: Callable[[Vector, float], Vector]  # the eigenvalues that maximise h - rho/2 * distance^2
     linear: Vector
     weight: float = 1.0
+
+    @staticmethod
+    def of(form: LogDet) -> "Split":
+        pairing = np.eye(len(form.linear))[form.owners] * form.signs[:, None]
+        return Split(form.base, form.vectors, pairing, logdet_prox, form.linear / form.weight, form.weight)
 
 
 def logdet_prox(eigenvalues: Vector, rho: float) -> Vector:

@@ -191,4 +191,5 @@ def rearranged_back(atom: Expression, *weights: Matrix) -> list[list[Vector]]:
     ends = np.cumsum([1, *(argument.size for argument in atom.args)])
     numbers = [np.arange(ends[k], ends[k + 1], dtype=float).reshape(a.shape) for k, a in enumerate(atom.args)]
     sources = np.asarray(atom.numeric(numbers)).astype(np.intp).ravel()
-    return [np.split(np.bincount(sources, weight.ravel(), ends[-1]), ends[:-1])[1:] for weight in weights]
+    shares = [np.asarray(np.bincount(sources, weight.ravel(), ends[-1]), dtype=float) for weight in weights]
+    return [np.split(share, ends[:-1])[1:] for share in shares]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -87,7 +87,6 @@ def is_ours(kind: type) -> bool:
     return kind.__module__.startswith("mespmodels.")
 
 
-@cache
 def is_only_declared(kind: type[Formulation]) -> bool:
     return kind.defines("declare") and not (kind.defines("tangent") or kind.defines("majorant"))
 

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from mespmodels.formulations.core.arrays import Constraint, Expression, Matrix, Vector
-from mespmodels.formulations.core.base import Declaration, Formulation, Keywords, Point, Split, logdet_prox
+from mespmodels.formulations.core.base import Declaration, Formulation, Keywords, Point, Split
 from mespmodels.formulations.core.errors import MespError
 from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.log_det import LogDet
@@ -141,9 +141,7 @@ class Declared(Formulation):
         return self._reading.log_det_form(x, self.offset)
 
     def split(self, x: Vector) -> Split:
-        form = self.log_det_form(x)
-        pairing = np.eye(len(x))[form.owners] * form.signs[:, None]
-        return Split(form.base, form.vectors, pairing, logdet_prox, form.linear / form.weight, form.weight)
+        return Split.of(self.log_det_form(x))
 
     def cone_orders(self) -> list[int]:
         if isinstance(reading := self._reading, Terms):
@@ -177,7 +175,7 @@ class Declared(Formulation):
             other.choose_scaling(self._asked)
             other.rescale(self.log_scale)
             moved[i, j] = moved[j, i] = self._priced(other._read(), point)
-        return _slopes(moved, here) / np.maximum(2 * units, 1e-300)
+        return np.asarray(_slopes(moved, here) / np.maximum(2 * units, 1e-300))
 
     def choose_scaling(self, scaling: Scaling) -> None:
         self._asked = scaling

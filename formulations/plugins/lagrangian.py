@@ -186,7 +186,7 @@ def _box(
 ) -> dict[int, tuple[Matrix, Matrix]]:
     """Finite bounds on each variable: its own, or those that the affine constraints imply."""
     box = {variable.id: _stated_box(variable) for variable in variables}
-    if not np.isfinite([0.0, *(np.ptp(ends) for ends in box.values())]).all():
+    if not all(np.isfinite(ends).all() for ends in box.values()):
         box[x.id] = np.zeros(x.size), np.ones(x.size)
         implicit = [Condition(v, _definiteness(v), "semidefinite") for v in variables if _definiteness(v)]
         implicit += [Condition.of(constraint) for constraint in objective.domain]

@@ -44,7 +44,7 @@ class Relaxation(Formulation):
                 )
             self._start = float(start)
         for key in self.per_variable:
-            if self._values[key] is not None and np.shape(self._values[key])[:1] != (instance.n,):  # type: ignore[arg-type]
+            if self._values[key] is not None and np.shape(self._values[key])[:1] != (instance.n,):
                 raise InputError(f"{key} of {self.name} must have an entry for each of the {instance.n} variables.")
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -16,9 +16,7 @@ from mespmodels.formulations.transforms.complement import Complement
 
 @Formulation.split.register
 def _log_det(formulation: Linx | Natural | NLP, x: Vector) -> Split:
-    form = formulation.log_det_form(x)
-    pairing = np.eye(len(x))[form.owners] * form.signs[:, None]
-    return Split(form.base, form.vectors, pairing, logdet_prox, form.linear / form.weight, form.weight)
+    return Split.of(formulation.log_det_form(x))
 
 
 @Formulation.split.register
