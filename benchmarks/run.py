@@ -22,6 +22,7 @@ import baseline_cases
 import cousin_cases
 import design_cases
 import field_cases
+import group_cases
 import measure
 import model_cases
 import regret_cases
@@ -34,6 +35,7 @@ GROUPS = {
         search_cases,
         regret_cases,
         field_cases,
+        group_cases,
         design_cases,
         cousin_cases,
         baseline_cases,

@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import groups_trials
 import numpy as np
 import pencil_trials
 import pytest
@@ -23,7 +24,7 @@ from saboteurs import FAULTS, Saboteur
 import mespmodels as mm
 from mespmodels.solvers import dispatch
 
-ENGINES = ["auto", "linx", "ddfact", "ddfact-aug", "pivot", "window"]
+ENGINES = ["auto", "linx", "ddfact", "ddfact-aug", "pivot", "window", "groups"]
 MODELS = [
     "linx",
     "ddfact",
@@ -103,6 +104,7 @@ def main(count=10_000, first=0):
     for seed in range(first, first + count):
         try:
             trial(seed)
+            groups_trials.trial(seed)
             if seed % 4 == 0:
                 pencil_trials.trial(seed)
             elif seed % 4 == 1:

@@ -29,7 +29,7 @@ def test_a_mutant_passes_only_if_its_claim_is_true(bound, in_parts, rng, monkeyp
     F = crowded(rng, 10, 4) + 0.05 * rng.standard_normal((10, 4))
     problem = mm.MESP(mm.Covariance.from_factor(F, noise=0.01), 3, A=[np.arange(10) % 4], b=[5])
     best, lie = ranked_values(problem, F @ F.T + 0.01 * np.eye(10))[0], lie_about(problem)
-    claim, *steps, end = proof_of(problem, bound="groups", start=mm.solve(problem).indices)
+    claim, *steps, end = proof_of(problem, bound="groups")
     assert verdict_on(problem, [claim, *steps, end])
     assert not verdict_on(problem, [claim | lie, *steps, end])
     donors, mutated, passed = [move for step in steps for move in step.get("moves", [])], set(), 0

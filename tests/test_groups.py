@@ -37,7 +37,10 @@ def test_it_agrees_with_enumeration_among_duplicates(seed):
 @pytest.mark.parametrize("bound", BOUNDS)
 def test_it_takes_any_mesp(bound, rng, monkeypatch):
     use_only(monkeypatch, bound)
-    for problem in (*(random_problem(rng, family=name, largest=9) for name in FAMILIES), random_problem(rng, "Clustering")):
+    for problem in (
+        *(random_problem(rng, family=name, largest=9) for name in FAMILIES),
+        random_problem(rng, "Clustering"),
+    ):
         check_result(problem, mm.solve(problem, bound="groups", heuristics=False, certificate="proof"))
         assert mm.verify(problem, "proof")
 
@@ -66,7 +69,7 @@ def test_a_proof_is_found_and_checked_without_the_matrix(make, monkeypatch):
     never_form(monkeypatch)
     monkeypatch.setattr(CovarianceSource, "matrix", property(lambda _: pytest.fail("the matrix was formed")))
     problem = mm.MESP(make(), 3)
-    result = mm.solve(problem, certificate="proof")
+    result = mm.solve(problem, certificate="proof", heuristics=False)
     assert (result.status, "groups" in result.method) == ("optimal", True)
     assert mm.verify(problem, "proof").value == result.value
     other = mm.MESP(curves(30_000, noise=1e-3) if problem.n > 150 else sites(150, seed=1), 3)
@@ -133,7 +136,7 @@ PART = Part(0.25, np.array([2, 1]), np.array([0, 0, 0, 1, 1]), np.array([1, 4, 8
 
 
 def test_a_part_is_stored_whole():
-    stored = Division(bytes.fromhex("STORED"))
+    stored = Division(bytes.fromhex("78016364606060826220050417ec417c46309b8181054a032907901882cfe1e0d1c600003a1a0277"))
     for division in (PART.encoded(9), stored):
         assert all(map(np.array_equal, vars(Part.decoded(division, 9)).values(), vars(PART).values()))
 

@@ -146,7 +146,7 @@ def test_the_checker_imports_only_numpy_and_the_standard_library():
     assert not [name for name in outside if name.startswith(("mespmodels", "scipy", "numba"))]
 
 
-@pytest.mark.parametrize("name", ["1-linx", "1-ddfact-aug", "1-pivot", "2-window"])
+@pytest.mark.parametrize("name", ["1-linx", "1-ddfact-aug", "1-pivot", "2-window", "3-low-rank", "3-trees"])
 def test_stored_certificates_still_verify(name):
     stored = ROOT / "tests" / "stored"
     problem = mm.MESP(np.loadtxt(stored / "matrix.txt"), 7, A=np.arange(16), b=45)

@@ -6,7 +6,7 @@ from math import isqrt
 import numpy as np
 
 from mespmodels.engines.base import Context, Division, Engine, Entrant, Node, Verdict, Warm, Witness
-from mespmodels.engines.groups import divisions, low_rank, views, witness
+from mespmodels.engines.groups import divisions, factor, low_rank, views, witness
 from mespmodels.engines.groups.divisions import Part
 from mespmodels.engines.groups.lists import BOUND, SHARE, WORK, Lists, Log, Stack, empty_lists
 from mespmodels.engines.groups.search import CRAMPED, FOUND, search
@@ -19,8 +19,9 @@ from mespmodels.formulations.core.sources import FactorSource
 from mespmodels.formulations.instances.entropy import Entropy
 
 SHORTEST_TURN, LONGEST_TURN = 0.005, 0.2  # nominal seconds inside one node
-OFFER_WORK, PART_WORK = 1e-4, 6e-5
+OFFER_WORK, PART_WORK = 1e-4, 1e-4
 LOADING_WORK = 0.01
+CREDIT, CREDIT_WORK = 0.1, 0.1
 REPLAY_COST = 10  # of a search in a proof's checker, against the kernel, as far as the race should mind it
 MOST_CHECKED = 4000  # variables in a tree's table, for a checker
 MOST_RANK = 256  # of a factor that is sought for a matrix
@@ -105,7 +106,8 @@ class GroupEngine(Engine):
         self._work += spent
         verdict = Verdict(context.cutoff, parts=parts, work=work + cost * spent, inner_nodes=nodes)
         verdict.bound = max([verdict.bound, *(part.bound for part in parts)])
-        verdict.outlook = cost * self._work / self._closed if self._closed else None
+        # The first dive closes next to nothing, so the share is credited with a little that fades.
+        verdict.outlook = cost * self._work / (self._closed + CREDIT / (1 + self._work / CREDIT_WORK))
         if self._proving:
             own = divisions.name(warm) if isinstance(warm, Division) else ""
             named = [divisions.name(part.warm) for part in parts]
@@ -187,7 +189,7 @@ def _room(s: int, size: int, used: int, proving: bool, height: int = 0) -> tuple
     )
     node = empty_lists(s, places)
     # Half of a log holds all that one node can add.
-    log_words, log_numbers = 2 * places + 4000 * (s + 2), 2 * low_rank.MOST_ROUNDS * low_rank.most_support(s) * s
+    log_words, log_numbers = 2 * places + 4000 * (s + 2), 2 * low_rank.MOST_ROUNDS * factor.most_support(s) * s
     return (
         stack,
         node,

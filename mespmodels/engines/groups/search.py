@@ -1,8 +1,8 @@
 """The search inside a node: depth first, with either bound."""
 
-from mespmodels.engines.groups import low_rank, rows, trees
+from mespmodels.engines.groups import low_rank, rows, support, trees
+from mespmodels.engines.groups.factor import Factor
 from mespmodels.engines.groups.lists import BOUND, CLOSE, SHARE, WORK, Lists, Log, Stack, note, open_picks, pop, split
-from mespmodels.engines.groups.low_rank import Factor
 from mespmodels.engines.groups.rows import Rows
 from mespmodels.engines.groups.trees import Table
 from mespmodels.jit.compiler import bare, compiled
@@ -53,14 +53,14 @@ def search(
             continue
         g, most = -1, 0
         if factor is not None:
-            low_rank.spread_mass(node)
+            support.spread_mass(node)
         if table is not None:
             _spread_evenly(node)
         if len(side.room):
             g = rows.choose(node, side)
             most = node.counts[g]
         if factor is not None and g < 0:
-            g, most = low_rank.choose(node, factor)
+            g, most = support.choose(node, factor), 1  # two picks in a cluster are too poor to need a child
         if table is not None and g < 0:
             g, most = trees.choose(node, table)
         _make_proper(node, g)

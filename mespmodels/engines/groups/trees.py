@@ -17,7 +17,7 @@ SHORT = 64  # members, in the longest list that triangles take
 AREA = SHORT * SHORT
 UNIT = 2.0**-24  # of rounding
 ZERO, ONE, LEAST = np.float32(0), np.float32(1), np.float32(1e-30)
-AGAIN = 0.65  # a pass that keeps less than this share of the members is repeated
+AGAIN = 0.8  # a pass that keeps less than this share of the members is repeated
 
 
 class Table(NamedTuple):
@@ -172,7 +172,7 @@ def _join(node: Lists, table: Table, strong: bool) -> int:
         slots[LIST, t], slots[BASE, t] = chosen, base
         slots[PARENT, t], slots[SECOND, t] = _ends(slots, base) if strong and t > 1 else (nearest[chosen], -1)
         waiting[chosen] -= 1
-    node.tally[WORK] += 1e-8 * total * total * (1 + strong)
+    node.tally[WORK] += 3e-8 * total * total * (1 + strong)
     return total
 
 
@@ -188,10 +188,10 @@ def _pass_on(R: Matrix, sources: Indices, strengths: Vector, targets: Indices, o
     """For each target, the largest of strength times 1 - R^2. Near targets share a load, which spares a gather."""
     i = loads = 0
     while i < len(targets):
-        first = np.intp(targets[i])
+        first = int(np.intp(targets[i]))
         best = wide(R, first) * ZERO
         for j in range(len(sources)):
-            r = wide(R, sources[j] + first)
+            r = wide(R, int(sources[j]) + first)
             best = larger((ONE - r * r) * strengths[j], best)
         store(lanes, 0, best)
         while i < len(targets) and targets[i] < first + WIDE:
@@ -228,7 +228,7 @@ def _by_tree(node: Lists, table: Table, slots: int, floor: np.float32) -> np.flo
         loads += _pass_on(R, sources[:live], strengths, members, message, table.lanes) + 2 * len(members)
         for i in range(len(members)):
             values[i] *= message[i]
-    node.tally[WORK] += 1e-9 * loads
+    node.tally[WORK] += 1.8e-9 * loads
     return best
 
 
@@ -280,8 +280,8 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
         mp, mq, mv = starts[p + 1] - starts[p], starts[q + 1] - starts[q], starts[owners[t] + 1] - starts[owners[t]]
         for j in range(mq):
             for v in range(mv):
-                there, here = np.uintp(turned + v * SHORT + j), np.uintp(g + j * SHORT + v)
-                R[there], below[there] = R[here], below[here]
+                to, here = np.uintp(turned + v * SHORT + j), np.uintp(g + j * SHORT + v)
+                R[to], below[to] = R[here], below[here]
         for i in range(mp):
             xs, ws = R[f + i * SHORT :], below[f + i * SHORT :]
             for j in range(0, mq, NARROW):
@@ -301,10 +301,10 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
         for j in range(0, mq, NARROW):
             c = narrow(R, i * SHORT + j)
             store(belief, i * SHORT + j, narrow(below, i * SHORT + j) * (ONE - c * c) * reach[0, i])
-        row, top = belief[i * SHORT :], ZERO
+        row, highest = belief[i * SHORT :], ZERO
         for j in range(mq):
-            top = max(top, row[j])
-        reach[0, i], best = top, max(best, top)
+            highest = max(highest, row[j])
+        reach[0, i], best = highest, max(best, highest)
     for t in range(1, slots if best > floor else 0):
         e, f, g = table.slots[BASE, t] * AREA, (2 * t - 3) * AREA, (2 * t - 2) * AREA
         p, q = owners[table.slots[PARENT, t]], owners[table.slots[SECOND, t] if t > 1 else 0]
@@ -319,13 +319,13 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
             pairs = belief[e + i * SHORT :]
             for j in range(mq):
                 if pairs[j] > floor:
-                    c, out = R[np.uintp(e + i * SHORT + j)], pairs[j] / up[np.uintp(t * AREA + i * SHORT + j)]
-                    inverse = ONE / max(ONE - c * c, np.float32(UNIT))
+                    tie, outside = R[np.uintp(e + i * SHORT + j)], pairs[j] / up[np.uintp(t * AREA + i * SHORT + j)]
+                    stretch = ONE / max(ONE - tie * tie, np.float32(UNIT))
                     for v in range(0, mv, NARROW):
                         left, right = f + i * SHORT + v, g + j * SHORT + v
                         x = narrow(R, left)
-                        y = narrow(R, right) - x * c
-                        value = (ONE - x * x - y * y * inverse) * (narrow(below, left) * narrow(below, right)) * out
+                        y = narrow(R, right) - x * tie
+                        value = (ONE - x * x - y * y * stretch) * (narrow(below, left) * narrow(below, right)) * outside
                         store(belief, left, larger(value, narrow(belief, left)))
                         store(belief, right, larger(value, narrow(belief, right)))
                     steps += 4 + mv // 4
@@ -335,7 +335,7 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
             for j in range(mq):
                 top = larger(narrow(belief, g + j * SHORT + v), top)
             store(reach[t], v, top)
-    node.tally[WORK] += 1e-9 * steps
+    node.tally[WORK] += 1.5e-9 * steps
     return best
 
 
@@ -367,7 +367,7 @@ def _screen(node: Lists, table: Table, slots: int, floor: np.float32) -> None:
 
 @bare
 def choose(node: Lists, table: Table) -> tuple[int, int]:
-    """Mark half of the list with the largest count times width. Returns the list, and its count."""
+    """Mark half of the list that is widest, and most tied to the other picks. Returns the list, and its count."""
     R, chosen, most, poles = table.R, 0, -1.0, (0, 0)
     for g in range(node.number[0]):
         if is_settled(node, g):
@@ -383,11 +383,15 @@ def choose(node: Lists, table: Table) -> tuple[int, int]:
         pull = 1e-9
         for h in range(node.number[0]):
             pull += (node.counts[h] - (g == h)) * table.likeness[g, h] ** 2
-        width = -np.log(least + 1e-6) * node.counts[g] * pull / len(members) ** 0.1
+        width = -np.log(least + 1e-6) * node.counts[g] * pull / len(members) ** 0.2
         if width > most:
-            chosen, most, poles = g, width, (np.intp(members[one]), np.intp(members[other]))
-    for place in range(node.starts[chosen], node.starts[chosen + 1]):
+            chosen, most, poles = g, width, (int(np.intp(members[one])), int(np.intp(members[other])))
+    first, last, mean = node.starts[chosen], node.starts[chosen + 1], 0.0
+    for place in range(first, last):  # how far each lies from one pole toward the other
         i = node.members[place]
-        node.marks[place] = abs(R[poles[0], i]) > abs(R[poles[1], i])
+        node.mass[place] = np.log((abs(R[poles[0], i]) + LEAST) / (abs(R[poles[1], i]) + LEAST))
+        mean += node.mass[place] / (last - first)
+    for place in range(first, last):
+        node.marks[place] = node.mass[place] > mean
     node.tally[WORK] += 3e-9 * node.starts[node.number[0]]
     return chosen, node.counts[chosen]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.engines.groups import low_rank, trees
+from mespmodels.engines.groups import trees
+from mespmodels.engines.groups.factor import Factor, workspace
 from mespmodels.engines.groups.rows import Rows
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, Matrix, State, Vector
@@ -26,7 +27,7 @@ class View:
     names: Indices  # the problem's index of each variable here
     absorbed: Indices  # chosen variables that are already conditioned on
     offset: float
-    factor: low_rank.Factor | None
+    factor: Factor | None
     table: trees.Table | None
     side: Rows
     work: float  # that making it took
@@ -57,7 +58,7 @@ def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
         error += instance.padding / instance.s + source.entry_error
     F, noise = np.ascontiguousarray(F).view(), np.array(noise)
     F.flags.writeable = False  # one type, so that the kernel compiles once
-    factor = low_rank.workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
+    factor = workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
     return View(names, names[:0], instance.offset, factor, None, _by_columns(instance.region, names, names[:0]), work)
 
 

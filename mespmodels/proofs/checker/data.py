@@ -76,7 +76,7 @@ class Data:
             everyone, lengths = np.arange(len(self.state)), np.sqrt(np.maximum(self.entries.diagonal, 1e-300))
             probes = everyone[:: len(everyone) // 4 + 1]
             sums = np.log(lengths) + (1 / lengths[probes]) @ self.entries.block(probes, everyone) / lengths
-            return np.bincount(everyone % 251, sums * (2 + np.sin(everyone))) / len(everyone) ** 0.5
+            return np.bincount(everyone % 251, sums * (2 + np.sin(everyone)) / np.sqrt(len(everyone)))
         M = self.C if self.C is not None else self.design
         assert M is not None
         lengths = np.sqrt(np.diagonal(M)) if self.C is not None else np.linalg.norm(M, axis=0)

@@ -34,7 +34,7 @@ class Padded:
 
     @cached_property
     def diagonal(self) -> Array:
-        return np.diagonal(self.C) * (1 + self.padding)
+        return np.asarray(np.diagonal(self.C) * (1 + self.padding))
 
     def block(self, rows: Array, columns: Array) -> Array:
         return np.where(rows[:, None] == columns, self.diagonal[columns], self.C[rows[:, None], columns])
