@@ -10,7 +10,7 @@ import mespmodels as mm
 def nodes_by_back_end(full):
     """The first nodes of data63 at s = 30, the root and the heuristics included; `seconds` are CPU seconds a node."""
     problem = mm.MESP(matrix("data63"), 30)
-    for bound, backend, nodes in (("linx", "ipopt", 100), ("linx", "scs", 30), ("bqp", "admm", 20)):
+    for bound, backend, nodes in (("linx", "ipopt", 300), ("linx", "scs", 30), ("bqp", "admm", 20)):
         mm.solve(mm.MESP(field(6, 0), 3), bound=bound, backend=backend, config={})
         began = time.process_time()
         result = mm.solve(problem, bound=bound, backend=backend, node_limit=nodes, progress=False, config={})

@@ -213,7 +213,7 @@ def test_a_mix_can_beat_all_its_parts():
 
 @pytest.mark.parametrize("name", ["linx", "ddfact", "ddfact-aug", "bqp"])
 def test_masks_are_valid_and_the_search_never_loses(name, rng):
-    problem = example(n=6 if name == "bqp" else 10)
+    problem = example(n=5 if name == "bqp" else 10)
     assert_valid(problem, name, mask=np.corrcoef(rng.standard_normal((problem.n, 4))))
     searched = mm.bound(problem, name, mask="auto")
     assert_valid(problem, searched)

@@ -1,5 +1,6 @@
 """Any cvxpy solver with semidefinite and exponential cones, on the formulation's own cvxpy problem."""
 
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -25,7 +26,7 @@ Solution: TypeAlias = tuple[Vector, bool, int]  # the variables, whether it conv
 
 MOST_LEVEL_STEPS = 25
 MOST_SCS_STEPS = 10_000
-SCS_RUN = 25
+SCS_RUNS = (12, 12, 12, 100, 400)  # iterations between looks at a node's bound; SCS adapts only in the long ones
 SCS_INTERRUPTED = -5
 OVERRUN = 0.5  # seconds past a time limit that a solve may be expected to end
 
@@ -100,7 +101,7 @@ class Conic(Backend):
         if self.time_option is None and request.seconds_left() < np.inf:
             message = f"{self.name} is not told of the time limit, so its last solve may overrun it."
             warnings.warn(f"{message} Give it a limit of its own under [solvers.{self.name}].", RuntimeWarning, 2)
-        if request.session is not None and self.cone_order and "algebraic" in formulation.capabilities:
+        if request.session is not None and self.cone_order and {"algebraic", "smooth"} <= formulation.capabilities:
             return self._solve_at_node(formulation, request)
         if request.start is not None:
             formulation.levels = formulation.levels_at(request.start.x)
@@ -230,10 +231,15 @@ class SCS(Conic):
         deadline = time.perf_counter() + cast(float, options.get("time_limit_secs") or np.inf)
         cones = {"z": 1, "l": program.inequalities, "s": [2 * program.order], "ep": program.order}
         data = {"A": program.A, "b": program.b, "c": program.c}
-        solver = scs.SCS(data, cones, **options | {"max_iters": min(most, SCS_RUN)})
+        runs, solver = itertools.chain(SCS_RUNS, itertools.repeat(SCS_RUNS[-1])), None
         answer, iterations = {"x": program.x, "y": program.y, "s": program.b - program.A @ program.x}, 0
         while True:
+            run = min(next(runs), most - iterations)
+            if solver is None or run != SCS_RUNS[0]:  # the short runs share their setting up
+                left = {"time_limit_secs": max(deadline - time.perf_counter(), 1e-3)} if deadline < np.inf else {}
+                solver = scs.SCS(data, cones, **options | left | {"max_iters": run})
             answer = solver.solve(True, answer["x"], answer["y"], answer["s"])
+            options["scale"] = answer["info"]["scale"]
             status, iterations = answer["info"]["status_val"], iterations + max(answer["info"]["iter"], 1)
             if status == SCS_INTERRUPTED:
                 raise KeyboardInterrupt

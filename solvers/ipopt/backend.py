@@ -3,7 +3,6 @@
 from importlib.util import find_spec
 
 import numpy as np
-from scipy import sparse
 
 from mespmodels.formulations.core.arrays import Indices, PyomoModel, Sparse, Vector
 from mespmodels.formulations.core.base import Formulation, Point
@@ -12,7 +11,16 @@ from mespmodels.formulations.core.majorant import Tangent
 from mespmodels.solvers.base import Backend, Request
 from mespmodels.solvers.certify import certify, is_converged
 
-_NEAR_START = {"bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based", "mu_init": 1e-4}
+# At a node the start is nearly right, and a few rough steps are all that is needed.
+_AT_A_NODE = {
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+    "bound_mult_init_method": "mu-based",
+    "mu_init": 1e-4,
+    "fast_step_computation": "yes",
+    "min_refinement_steps": 0,
+    "nlp_scaling_method": "none",
+}
 _STOPPED = (3, 5, 6, -1, -4, -5)  # by tiny steps or by a limit; every other status is a failure
 
 
@@ -33,35 +41,39 @@ class _Program:
         self._formulation, self._request, region = formulation, request, formulation.region
         self.lower, self.upper = region.lower.copy(), region.upper.copy()
         self.has_hessian = "hessian" in formulation.capabilities
-        self._A: Sparse = sparse.csr_array(np.ones((1, region.n)))
+        self._rows, self._columns, self._entries = np.zeros(region.n, np.intp), np.arange(region.n), np.ones(region.n)
         self.least = self.most = np.array([float(region.s)])
         if len(region.b):
-            self._add_rows(region.A.copy(), region.b)
-        self._entries, self._triangle = self._A.tocoo(), np.tril_indices(region.n if self.has_hessian else 0)
+            self._add_rows(*region.unit_rows)
+        self._triangle = np.nonzero(np.tri(region.n if self.has_hessian else 1, dtype=bool))
         self._last: tuple[Vector, Tangent] | None = None
         self.sufficient: Vector | None = None  # a point that is good enough for a node of a search
         self.iterations = 0
 
     def _add_rows(self, A: Sparse, b: Vector) -> None:
         """A row on one variable becomes its bound: as a row, x = 0 would leave Ipopt no interior."""
-        A.eliminate_zeros()
         single = np.diff(A.indptr) == 1
         for row in np.flatnonzero(single):
             j, ends = A.indices[A.indptr[row]], np.sort([-np.inf, b[row]] / A.data[A.indptr[row]])
             self.lower[j], self.upper[j] = np.clip(ends, self.lower[j], self.upper[j])
-        self._A = sparse.vstack([self._A, A[~single]], format="csr")
+        others = A[~single].tocoo()
+        self._rows, self._columns = np.append(self._rows, 1 + others.row), np.append(self._columns, others.col)
+        self._entries = np.append(self._entries, others.data)
         self.least = np.append(self.least, np.full(np.count_nonzero(~single), -np.inf))
         self.most = np.append(self.most, b[~single])
 
-    def _tangent(self, x: Vector) -> Tangent:
-        x = np.clip(x, 0, 1)
+    def tangent_at(self, x: Vector) -> Tangent:
+        x = x.clip(0, 1)
         if self._last is None or not np.array_equal(x, self._last[0]):
             self._last = x, self._formulation.tangent(x)
-        if not np.isfinite(self._last[1].value):
+        return self._last[1]
+
+    def _tangent(self, x: Vector) -> Tangent:
+        if not np.isfinite((tangent := self.tangent_at(x)).value):
             import cyipopt
 
             raise cyipopt.CyIpoptEvaluationError
-        return self._last[1]
+        return tangent
 
     def objective(self, x: Vector) -> float:
         return -float(self._tangent(x).value)
@@ -70,16 +82,16 @@ class _Program:
         return -self._tangent(x).majorant.scores
 
     def constraints(self, x: Vector) -> Vector:
-        return np.asarray(self._A @ x)
+        return np.asarray(np.bincount(self._rows, self._entries * x[self._columns], len(self.most)), dtype=float)
 
     def jacobian(self, x: Vector) -> Vector:
-        return np.asarray(self._entries.data)
+        return self._entries
 
     def jacobianstructure(self) -> tuple[Indices, Indices]:
-        return self._entries.row, self._entries.col
+        return self._rows, self._columns
 
     def hessianstructure(self) -> tuple[Indices, Indices]:
-        return self._triangle if self.has_hessian else (np.zeros(1, np.intp), np.zeros(1, np.intp))
+        return self._triangle[0], self._triangle[1]
 
     def hessian(self, x: Vector, multipliers: Vector, weight: float) -> Vector:
         self._tangent(x)
@@ -119,11 +131,11 @@ class Ipopt(Backend):
         program = _Program(formulation, request)
         own = {"tol": request.tolerance / 100, "jac_c_constant": "yes", "jac_d_constant": "yes"}
         if request.session is not None and request.start is not None:
-            own |= _NEAR_START
+            own |= _AT_A_NODE
         report = run(program, region.centre() if request.start is None else request.start.x, own, request.options)
         x = report.x if program.sufficient is None else program.sufficient
         solved = report.solved or program.sufficient is not None
-        point = Point(x, formulation.tangent(np.clip(x, 0, 1)).value, converged=solved, iterations=program.iterations)
+        point = Point(x, program.tangent_at(x).value, converged=solved, iterations=program.iterations)
         # Ipopt can also fail at the optimum itself, where the rows leave it no interior.
         if not (solved or report.status in _STOPPED or is_converged(formulation, certify(formulation, point))):
             raise BackendError(report.message)
