@@ -11,6 +11,7 @@ import pytest
 from families import feasible_subsets, field, true_value, wishart
 
 import mespmodels as mm
+from mespmodels.proofs.checker.groups import MOVES
 from mespmodels.proofs.checker.steps import KINDS
 
 STRANGERS = [True, False, None, "1", "", [], {}, [[0.0]], [True], -1, 0, 1, 2, 63, 0.5, 1.0, 10**400]
@@ -34,6 +35,12 @@ def proofs(rng):
     for problem in (mm.MESP(field(rng, 11), 5, **rows), mm.DOptimal(rng.standard_normal((11, 3)), 5, **rows)):
         for bound in ("linx", "ddfact-aug", "pivot", "window"):
             yield problem, proof_of(problem, bound=bound)
+    problem = mm.MESP(field(rng, 11), 3, A=A, b=rows["b"] * 0.6)
+    yield problem, proof_of(problem, bound="groups")
+    # With a slot for each pick and all of them joined, a tree is exact.
+    problem, tree = mm.MESP(field(rng, 7), 3), {"move": "tree", "lists": [0, 0, 0], "parents": [[], [0], [0, 1]]}
+    step = {"node": "." * 7, "kind": "groups", "part": "", "parts": [], "moves": [tree, {"move": "close"}]}
+    yield problem, [proof_of(problem)[0], step, {"end": True}]
     # Splitting on variable 0 leaves one node that a step of the given kind closes, and one for the pivot search.
     C = wishart(rng, 7)
     twins = C[np.ix_(*[[0, 0, *range(1, 6)]] * 2)]
@@ -78,11 +85,15 @@ def mutate(rng, line, donors):
         weights = np.frombuffer(base64.b64decode(old), "<f4").copy()
         weights[rng.random(len(weights)) < rng.random()] = pick(rng, [np.nan, np.inf, -np.inf, 700, -700, 40, -40, 0])
         holder[key] = base64.b64encode(weights.tobytes()).decode()
+    elif key == "mixes" and isinstance(old, str) and len(old) > 8:
+        mixes = np.frombuffer(base64.b64decode(old), "<f8").copy()
+        mixes[rng.random(len(mixes)) < rng.random()] = pick(rng, EXTREMES)
+        holder[key] = base64.b64encode(mixes.tobytes()).decode()
     elif key == "node" and isinstance(old, str) and old:
         place = rng.integers(len(old))
         holder[key] = old[:place] + pick(rng, ["0", "1", ".", "x", ""]) + old[place + 1 :]
     elif isinstance(old, str):
-        holder[key] = pick(rng, [*KINDS, "optimal", "infeasible", "-inf", "inf", "nan"])
+        holder[key] = pick(rng, [*KINDS, *MOVES, "optimal", "infeasible", "-inf", "inf", "nan"])
     elif isinstance(old, list):
         holder[key] = pick(rng, [old[1:], old + old[:1], old[::-1], [pick(rng, EXTREMES)] * len(old)])
     elif isinstance(old, float):
@@ -96,6 +107,7 @@ def test_a_mutant_passes_only_if_its_claim_is_true(seed):
     rng, mutated, passed = np.random.default_rng(seed), set(), 0
     for problem, (claim, *steps, end) in proofs(rng):
         assert verdict_on(problem, [claim, *steps, end])
+        mutated.update(move["move"] for step in steps for move in step.get("moves", ()))
         values = {subset: true_value(problem, subset) for subset in feasible_subsets(problem)}
         best = max(values.values())
         # The runner-up is the lie that needs the least from a forged step.
@@ -113,7 +125,7 @@ def test_a_mutant_passes_only_if_its_claim_is_true(seed):
                 assert verdict.upper_bound >= best - 1e-7, lines
                 assert not verdict.indices or verdict.value == pytest.approx(values[tuple(sorted(verdict.indices))])
                 assert verdict.status != "optimal" or verdict.value >= best - 1.1e-6
-    assert mutated >= {*KINDS, "None", "MESP", "DOptimal"}
+    assert mutated >= {*KINDS, *MOVES, "groups", "None", "MESP", "DOptimal"}
     assert passed
 
 
