@@ -5,6 +5,7 @@ tests/stored/manual-RELEASE.md has a release's examples. Those that today's file
 
 import json
 import re
+import runpy
 from functools import reduce
 from pathlib import Path
 
@@ -62,7 +63,20 @@ def test_both_releases_are_stored():
 
 
 @pytest.mark.parametrize("blocks", outdated())
-def test_released_examples_run(blocks):
+def test_released_examples_run(blocks, monkeypatch):
+    """Rendering pictures and starting pytest would take much of the time, and other tests do both."""
+
+    def in_this_process(line, command=pages._command):
+        if not line.startswith("pytest"):
+            return command(line)
+        tests = [test for name, test in runpy.run_path(line.split()[-1]).items() if name.startswith("test_")]
+        assert tests
+        for test in tests:
+            test()
+        return ""
+
+    monkeypatch.setattr(pages, "_command", in_this_process)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     page = Path("released.md")
     page.write_text("".join(f"```{language}\n{block}```\n" for language, block in blocks), encoding="utf-8")
     pages.with_real_output(page)
