@@ -10,7 +10,7 @@ import mespmodels as mm
 # Users meet these as results or as base classes, and not as attributes of `mm`.
 REACHED = """
     problems.base.Problem results.Sweep results.Progress results.Ranked bounding.Fixing
-    proofs.verification.Verification planning.fitting.FittedKernel
+    proofs.verification.Verification planning.fitting.FittedKernel search.steering.SearchNode
     formulations.base.Formulation formulations.base.ClosedForm formulations.base.Point formulations.base.Declaration
     formulations.majorant.Majorant formulations.majorant.Tangent formulations.core.log_det.LogDet
     solvers.base.Backend solvers.base.Request
