@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
@@ -47,7 +48,7 @@ def _factorial(flags: Namespace, options: dict[str, Data]) -> Frame:
     for option in fields(io.Options):
         if option.name not in _FOR_OTHER_FILES and options[option.name] not in (option.default, None, []):
             raise InputError(f"--{option.name.replace('_', '-')} is for reading FILE, and --factor takes its place.")
-    levels: dict[str, list[str] | list[float]] = {}
+    levels: dict[str, Sequence[str | float]] = {}
     for written in flags.factor:
         name, _, values = (part.strip() for part in written.partition("="))
         if not (name and names(values)):
@@ -58,7 +59,7 @@ def _factorial(flags: Namespace, options: dict[str, Data]) -> Frame:
     return factorial(**levels)
 
 
-def _levels(written: list[str]) -> list[str] | list[float]:
+def _levels(written: list[str]) -> Sequence[str | float]:
     try:
         numbers = [float(level) for level in written]
     except ValueError:
@@ -114,7 +115,7 @@ def _prior(flags: Namespace) -> Data:
 def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
     """A table like FILE, or a run sheet that was saved for it. Its rows are numbered from 1, for messages."""
     (path, sheet), candidates = file_and_part(written), _candidates(dataset)
-    options = {name: vars(flags)[name] for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
+    options: dict[str, Data] = {name: vars(flags)[name] for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
     levels = candidates.select_dtypes(exclude="number").columns.tolist()
     try:
         runs = io.read_design(path, **options)
@@ -127,10 +128,10 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
     if {"count", "contribution"} & set(runs.columns) and is_bare_sheet(runs.assign(label=0), candidates.columns):
         labels = Labels.of(dataset.labels, len(candidates))
         if "label" not in runs.columns:  # they are distinct, and so were taken for the rows' names
-            written = io.read_design(path, label="label", quiet=True, **options).index
+            cells = io.read_design(path, label="label", quiet=True, **options).index
         else:
-            written = [_as_written(cell, labels) for cell in runs["label"].tolist()]
-        return runs.assign(label=labels.from_text(str(_unescaped(cell)) for cell in written))
+            cells = [_as_written(cell, labels) for cell in runs["label"].tolist()]
+        return runs.assign(label=labels.from_text(str(_unescaped(cell)) for cell in cells))
     if isinstance(dataset, Factors):
         runs = runs.map(_unescaped).rename(columns=_unescaped)
         numbered = runs.select_dtypes("number").columns.intersection(levels)

@@ -279,8 +279,8 @@ class DOptimal(Problem):
         Examples
         --------
         >>> problem = mm.DOptimal.from_formula("dose", mm.candidates.factorial(dose=[0, 5, 10]), s=2)
-        >>> round(problem.evaluate_runs(mm.candidates.factorial(dose=[2, 3])), 6)
-        0.0
+        >>> round(problem.evaluate_runs(mm.candidates.factorial(dose=[2, 4])), 3)
+        1.386
         """
         return self.model.value(self.rows_for(frame))
 

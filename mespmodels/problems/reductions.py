@@ -201,7 +201,7 @@ def to_gmesp(source: DOptimal) -> Reduction:
 
     Examples
     --------
-    >>> mm.solve(mm.reductions.to_gmesp(mm.DOptimal([[1, -1], [1, 0], [1, 2], [1, 3]], s=3)).problem).indices
+    >>> mm.solve(mm.reductions.to_gmesp(mm.DOptimal([[1, -1], [1, 0], [1, 2], [1, 5]], s=3)).problem).indices
     (0, 1, 3)
     """
     _require(source, DOptimal)

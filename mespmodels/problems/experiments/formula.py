@@ -62,7 +62,9 @@ class Formula:
         if repeated := {name for name in self._names if self._names.count(name) > 1}:
             raise InputError(f"Several columns are named {listed(sorted(repeated))}. Give each factor its own name.")
         self._aliases = [f"_factor{k}_" for k in range(len(self._names))]
-        self._numeric = [pd.api.types.is_any_real_numeric_dtype(kind) for kind in frame.infer_objects().dtypes]
+        self._numeric: list[bool] = [
+            pd.api.types.is_any_real_numeric_dtype(kind) for kind in frame.infer_objects().dtypes
+        ]
         self._used: set[str] = set()
         self._coded: set[str] = set()  # what stands in C()
         self._truths: dict[str, str] = {}  # comparisons, by the expression that makes levels of them

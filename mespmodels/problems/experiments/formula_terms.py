@@ -170,7 +170,7 @@ class Terms:
 
     def _quadratic(self, factors: list[str]) -> list[Term]:
         """Main effects, their products in pairs, and the squares of those that are numbers."""
-        mains = [(factor,) for factor in (self._columns if factors == ["..."] else factors)]
+        mains: list[Term] = [(factor,) for factor in (self._columns if factors == ["..."] else factors)]
         squares = [ast.unparse(ast.parse(f"I(({factor})**2)")) for (factor,) in mains if self._is_numeric(factor)]
         return _products(mains, mains) + [(square,) for square in squares]
 

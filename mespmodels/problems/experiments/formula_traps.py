@@ -9,9 +9,8 @@ import re
 import numpy as np
 
 ALIAS = re.compile(r"_factor(\d+)_")
-MATHEMATICS = {
-    name: getattr(np, name) for name in "abs sqrt exp log log2 log10 log1p sin cos tan minimum maximum".split()
-}
+_UFUNCS = np.sqrt, np.exp, np.log, np.log2, np.log10, np.log1p, np.sin, np.cos, np.tan, np.minimum, np.maximum
+MATHEMATICS: dict[str, np.ufunc] = {"abs": np.abs, **{function.__name__: function for function in _UFUNCS}}
 FITTED = "center scale poly bs cr cc".split()
 R_SPELLINGS = {
     "factor": "C(a)",
