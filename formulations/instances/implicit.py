@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mespmodels.formulations.core import tolerances
+from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.sources import CovarianceSource, require_room
@@ -72,8 +72,8 @@ class ImplicitEntropy(Instance):
 
 def rank_up_to(source: CovarianceSource, most: int) -> int:
     """The numerical rank, or `most` if it is at least that."""
-    stride = source.n // (20 * most + 500)
-    if stride > 1 and rank_up_to(source.restricted(np.arange(0, source.n, stride)), most) == most:
+    sample = np.arange(0, source.n, max(source.n // (most + 100), 1))  # which usually settles it
+    if len(sample) < source.n and linalg.rank_above(source.block(sample, sample), tolerances.DOUBTFUL_PIVOT**3) >= most:
         return most
     variances, steps = np.maximum(source.diagonal, TINY), greedy_variances(source, most, 0.0)
     remaining = next(steps)

@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mespmodels.engines.base import Engine, Entrant
+from mespmodels.engines.factorization.engine import spectrum_work
 from mespmodels.engines.groups.engine import group_entrants
 from mespmodels.engines.kinds import entropy
 from mespmodels.engines.rows.engine import RowsEngine
@@ -34,7 +35,11 @@ def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
         return entropy.entrants(instance.formed(), strategy)
 
     def first_work(free: int, left: int) -> float:
-        return 0.01 + pass_work(instance.source.entry_work, instance.s + 2 * left, free)
+        return (
+            0.01
+            + 3 * spectrum_work(2 * left, 2 * left)
+            + pass_work(instance.source.entry_work, instance.s + 2 * left, free)
+        )
 
     rows = Entrant("branch and bound: ddfact-aug on a working set", lambda _: RowsEngine(instance), first_work)
     if strategy.bounds:

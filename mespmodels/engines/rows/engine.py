@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, Warm, lift
+from mespmodels.engines.factorization.engine import spectrum_work
 from mespmodels.engines.rows.working_set import Expired, WorkingSet, pass_work
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, State, Vector
 from mespmodels.formulations.instances.entropy import greedy_variances
@@ -90,6 +91,10 @@ class RowsEngine(Engine):
         solved = WorkingSet(self._instance, state, point.members, point.x, point.multipliers, accuracy, context)
         for _ in range(MOST_ROUNDS):
             most = min(max(WIDEST_SUPPORT, 2 * left) - len(solved.members), left + 10)
+            size = len(solved.members) + most
+            ahead = 8 * spectrum_work(size, size) + 2 * pass_work(self._instance.source.entry_work, size, len(state))
+            if ahead > context.seconds_left() and not point.passes:  # a first bound matters more than a good one
+                break
             if context.expired() or not len(newcomers := solved.newcomers(point.shortlist, most, accuracy)):
                 break
             members, work = np.append(solved.members, newcomers), solved.work

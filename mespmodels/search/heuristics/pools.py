@@ -12,7 +12,7 @@ from mespmodels.search.driver import Ledger
 from mespmodels.search.heuristics.local import BATCH_WORK, GRACE, Heuristics, barred_swaps
 from mespmodels.search.incumbents import Incumbents
 
-POOL, SHORTLIST = 500, 12_000  # variables, and more for a large subset
+POOL, LARGEST_POOL, SHORTLIST = 500, 2500, 12_000  # variables; a pool grows with the subset
 RESTARTS, KICK_WORK = 6, 1e-3
 GAIN = 1 + 1e-9
 
@@ -57,7 +57,7 @@ class Pooled(Heuristics):
 
     def __init__(self, ledger: Ledger, seed: int, memory: float = MEMORY) -> None:
         super().__init__(ledger, seed, memory)
-        self._size = POOL + 10 * self._region.left
+        self._size = min(POOL + 10 * self._region.left, LARGEST_POOL)
         self._best_on_sample, self._contenders = -np.inf, np.zeros(0, np.intp)  # the last shortlist made from all
         self._favoured = np.zeros(0, np.intp)  # lately in a local optimum, or in the support of a relaxation
 
@@ -155,7 +155,8 @@ class Pooled(Heuristics):
             best[span] = ratios.max(axis=0)
             rivals.append(first + ratios.argmax(axis=1))
         self._balance -= pass_work(source.entry_work + 5e-9, s, part.n) + 1e-7 * part.n
-        return kept[np.concatenate(rivals)], best[np.searchsorted(kept, candidates)]
+        found = np.unique(np.concatenate(rivals))
+        return kept[found[np.argsort(-best[found])[: 2 * count]]], best[np.searchsorted(kept, candidates)]
 
     def _fill_ranking(self) -> None:
         leader = self._incumbents.leader
