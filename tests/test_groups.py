@@ -143,8 +143,9 @@ def test_a_part_is_stored_whole():
 
 def test_a_damaged_part_is_refused():
     raw = zlib.decompress(PART.encoded(9).code)
-    wrong = [replace(PART, share=np.nan), replace(PART, counts=np.array([3, 0])), replace(PART, weights=-PART.weights)]
+    wrong = [replace(PART, share=np.nan), replace(PART, counts=np.array([3, 0]))]
     cut = [zlib.compress(raw[:end]) for end in range(len(raw))]
-    for code in [b"x", zlib.compress(b"\2" + raw[1:]), *cut, *(part.encoded(9).code for part in wrong)]:
+    negative = zlib.compress(raw.replace(np.float64(3).tobytes(), np.float64(-3).tobytes()))
+    for code in [b"x", negative, zlib.compress(b"\2" + raw[1:]), *cut, *(part.encoded(9).code for part in wrong)]:
         with pytest.raises(mm.InputError, match="checkpoint"):
             Part.decoded(Division(code), 9)

@@ -27,7 +27,7 @@ class Part:
 
     def encoded(self, n: int) -> Division:
         """Compressed: a head, the counts, the weights that are not zero, and a bit for each list and variable."""
-        weighted = np.flatnonzero(self.weights)
+        weighted = np.flatnonzero((self.weights > 0) & (self.weights < np.inf))  # an overflow only loses a hint
         head = np.array((VERSION, len(self.counts), len(weighted), self.share), _HEAD)
         weights = np.empty(len(weighted), _WEIGHT)
         weights["list"], weights["variable"] = self.owners[weighted], self.members[weighted]

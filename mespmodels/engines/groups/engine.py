@@ -16,12 +16,12 @@ from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, State
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.sources import FactorSource
-from mespmodels.formulations.instances.entropy import Entropy
+from mespmodels.formulations.instances.entropy import Entropy, regression
 
 SHORTEST_TURN, LONGEST_TURN = 0.005, 0.2  # nominal seconds inside one node
 OFFER_WORK, PART_WORK = 1e-4, 1e-4
 LOADING_WORK = 0.01
-CREDIT, CREDIT_WORK = 0.1, 0.1
+CREDIT, CREDIT_WORK = 0.1, 0.1  # a share of the tree, and the nominal seconds in which it halves
 REPLAY_COST = 10  # of a search in a proof's checker, against the kernel, as far as the race should mind it
 MOST_CHECKED = 4000  # variables in a tree's table, for a checker
 MOST_RANK = 256  # of a factor that is sought for a matrix
@@ -52,7 +52,7 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
         if not asked and (left > FEW_FOR_LOW_RANK or free < CROWD * left):
             return np.inf
         finding = 0.0 if rank else 1e-9 * source.n * most_rank**2
-        return LOADING_WORK + finding + 2e-10 * free * (rank or most_rank) * (left + 8)
+        return LOADING_WORK + finding + 2e-10 * free * (rank or most_rank) * (left + 8) + 8e-7 * left**3
 
     def table_work(free: int, left: int) -> float:
         if free > most_tabled or (not asked and (left > FEW_FOR_TREES or free < CROWD * left)):
@@ -128,7 +128,8 @@ class GroupEngine(Engine):
         """One list. The best subset known is a good first support."""
         free, weights = np.flatnonzero(state == FREE), np.zeros(len(state))
         if leader is not None:
-            weights[leader] = np.exp(-np.clip(self._instance.contributions(leader), -300, 300))
+            chosen = self._instance.source.restricted(leader)
+            weights[leader] = np.diagonal(regression(chosen, np.arange(len(leader)), self._instance.padding)[0])
         left = self._instance.s - np.count_nonzero(state == IN)
         return Part(1.0, np.array([left]), np.zeros(len(free), np.intp), free, weights[free])
 
@@ -169,11 +170,8 @@ class GroupEngine(Engine):
         size = max(size or used - int(old.ends[height - 1]), len(self._node.members) // 2)
         self._stack, self._node, self._log = _room(self._instance.s, size, used, self._proving, height)
         stack = self._stack
-        stack.height[0], stack.ends[: height + 1], stack.facts[:height] = (
-            height,
-            old.ends[: height + 1],
-            old.facts[:height],
-        )
+        stack.height[0] = height
+        stack.ends[: height + 1], stack.facts[:height] = old.ends[: height + 1], old.facts[:height]
         stack.words[:used], stack.weights[:used] = old.words[:used], old.weights[:used]
 
 
@@ -190,8 +188,5 @@ def _room(s: int, size: int, used: int, proving: bool, height: int = 0) -> tuple
     node = empty_lists(s, places)
     # Half of a log holds all that one node can add.
     log_words, log_numbers = 2 * places + 4000 * (s + 2), 2 * low_rank.MOST_ROUNDS * factor.most_support(s) * s
-    return (
-        stack,
-        node,
-        Log(np.zeros(2, np.intp), np.zeros(proving * log_words, np.int32), np.zeros(proving * log_numbers)),
-    )
+    log = Log(np.zeros(2, np.intp), np.zeros(proving * log_words, np.int32), np.zeros(proving * log_numbers))
+    return stack, node, log
