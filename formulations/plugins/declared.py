@@ -33,6 +33,7 @@ class Declared(Formulation):
     def __init__(self, kind: type[Formulation], instance: Instance, keywords: Keywords) -> None:
         super().__init__(instance)
         self._keywords, self.offset, self._revision = keywords, 0.0, 0
+        self._last: tuple[bytes, Tangent] | None = None
         if isinstance(instance, CovarianceInstance) and instance.offset:
             self.offset, instance = instance.offset, replace(instance, offset=0.0)
         self.author = author = constructed(kind, instance, keywords)
@@ -85,7 +86,7 @@ class Declared(Formulation):
 
     def _changed(self) -> None:
         self.scaling, self.log_scale = self.author.scaling, self.author.log_scale
-        self._revision += 1
+        self._revision, self._last = self._revision + 1, None
         vars(self).pop("_reading", None)
 
     @cached_property
@@ -115,8 +116,10 @@ class Declared(Formulation):
         return frozenset({"conic", "smooth"} if smooth and not (reading.variables or reading.conditions) else {"conic"})
 
     def tangent(self, x: Vector) -> Tangent:
-        with np.errstate(all="ignore"):
-            return self._reading.tangent(x, self.offset)
+        if self._last is None or self._last[0] != x.tobytes():  # a node asks thrice at its final point
+            with np.errstate(all="ignore"):
+                self._last = x.tobytes(), self._reading.tangent(x, self.offset)
+        return self._last[1]
 
     def majorant(self, point: Point) -> Majorant:
         if isinstance(self._reading, Terms):
