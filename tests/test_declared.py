@@ -290,17 +290,15 @@ def test_a_given_point_has_a_feasible_dual_point(problem, rng):
 
 
 def test_repeated_fixing_keeps_every_good_subset_and_fixes_more():
-    more = 0
+    problem = mm.MESP(wishart(np.random.default_rng(1), 10), 5)
+    value, best = mm.testing.enumerate_subsets(problem)[0]
+    assert set(mm.bound(problem, "linx").fix(value).ones) < set(mm.fix(problem, value, "linx").ones) == set(best)
     for seed, kind in itertools.product(range(3), ("MESP", "GMESP", "DOptimal")):
-        problem = random_problem(
-            np.random.default_rng(seed), kind, "wishart", constrained=kind == "DOptimal", largest=9
-        )
+        problem = random_problem(np.random.default_rng(seed), kind, constrained=kind == "DOptimal", largest=9)
         if not (scored := mm.testing.enumerate_subsets(problem)[:2]):
             continue
         name, least = "natural" if kind == "DOptimal" else "ddfact", scored[-1][0]
-        repeated, once = mm.fix(problem, least, name), mm.bound(problem, name).fix(least)
+        repeated = mm.fix(problem, least, name)
         assert all(set(repeated.ones) <= set(subset) and set(subset).isdisjoint(repeated.zeros) for _, subset in scored)
-        more += sum(map(len, repeated)) - sum(map(len, once))
         with pytest.raises(mm.InputError, match="no subset is worth"):
             mm.fix(problem, ranked_values(problem)[0] + 50, name)
-    assert more > 0
