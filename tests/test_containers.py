@@ -268,6 +268,11 @@ def used_objects():
     yield bound, lambda it: (repr(it.to_dict()), repr(it.dual), it.fix(-1.0))
     yield bound.fix(-1.0), repr
     yield mm.sweep(problem, [1, 2]), str
+    for engine in ("linx", "ddfact-aug", "pivot", "window"):
+        nodes = []
+        mm.solve(problem, bound=engine, heuristics=False, on_node=nodes.append)
+        for node in nodes[:2]:
+            yield node, lambda it: (repr(it), str(it.x), it.majorant.constant)
     yield result.top[0], repr
     yield result.history[-1], repr
     yield mm.reductions.complement(problem), lambda it: it.forward([1, 2])

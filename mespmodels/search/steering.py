@@ -36,9 +36,9 @@ class SearchNode:
     (0, [])
     """
 
-    def __init__(self, step: Step) -> None:
-        self._state: State = step.node.state if step.after is None else step.after
-        self._verdict, self.bound, self.depth = step.verdict, step.bound, step.node.depth
+    def __init__(self, _step: Step) -> None:
+        self._state: State = _step.node.state if _step.after is None else _step.after
+        self._verdict, self.bound, self.depth = _step.verdict, _step.bound, _step.node.depth
 
     def __repr__(self) -> str:
         return f"SearchNode(depth={self.depth}, bound={self.bound:.6f}, {len(self.chosen)} in, {len(self.free)} free)"
