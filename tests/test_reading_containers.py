@@ -1,7 +1,9 @@
 """R's lists, classes and places, and MATLAB's structs and cells."""
 
+import re
 import struct
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -188,3 +190,38 @@ def test_structs_and_cells_of_version_73():
         read(content)
     assert_sites(read(content, range=150))
     assert_covariance(read(content, variable="runs{1}"), None)
+
+
+def test_a_matlab_table_competes_with_the_matrix_beside_it():
+    def element(kind, data):
+        if kind == 1 and 0 < len(data) <= 4:
+            return struct.pack("<HH4s", kind, len(data), data)
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    def named(name):
+        return element(5, struct.pack("<ii", 1, 1)) + element(1, name)
+
+    def table(name):
+        reference = array(13, named(b""), element(6, struct.pack("<I", 0xDD000000)))
+        return array(17, *(element(1, word) for word in (name, b"MCOS", b"table")), reference)
+
+    packed = zlib.compress(table(b"readings"))
+    objects = {"T": table(b"T"), "readings": struct.pack("<II", 15, len(packed)) + packed}
+    for name, more in (objects | {"runs{1}": array(1, named(b"runs"), table(b""))}).items():
+        content = saved(lambda file: scipy.io.savemat(file, {"C": C} | PLACES)) + more
+        for options in ({}, {"range": 150}):
+            with pytest.raises(mm.InputError, match=rf"{re.escape(name)} \(a MATLAB table, which cannot be read\), "):
+                read(content, **options)
+        with pytest.raises(mm.InputError, match="writetable"):
+            read(content, variable=name)
+        assert_covariance(read(content, variable="C"), None)
+    with pytest.importorskip("h5py").File("file.mat", "w", userblock_size=512) as file:
+        file.create_dataset("C", data=C).attrs["MATLAB_class"] = np.bytes_("double")
+        for kind in ("string", "timetable"):
+            about = {"MATLAB_class": np.bytes_(kind), "MATLAB_object_decode": 3}
+            file.create_dataset(kind[0], data=np.ones((1, 6), "u4")).attrs.update(about)
+    with pytest.raises(mm.InputError, match=r"candidates: t \(a MATLAB timetable, .*\), C \(6 x 6\)\."):
+        read(b"MATLAB 7.3 MAT-file".ljust(512) + Path("file.mat").read_bytes()[512:])

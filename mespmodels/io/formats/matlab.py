@@ -1,18 +1,21 @@
-"""MATLAB's .mat files: the numeric arrays at any depth of structs and cells. Objects are passed over."""
+"""MATLAB's .mat files: the numeric arrays at any depth of structs and cells. Objects are named, but not read."""
 
 import io
 import math
+import struct
+import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mespmodels.formulations.core.arrays import Matrix
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import extras, source
 from mespmodels.io.dataset import Options
 from mespmodels.io.formats import containers, hdf5, typed
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
     import h5py
 
 _NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
+_WITHOUT_DATA = ("string", "categorical", "datetime", "duration", "calendarDuration", "missing", "function_handle")
+_COMPRESSED, _OBJECT = 15, 17  # a type of element, and a class of array
 
 
 @dataclass(frozen=True)
@@ -48,15 +53,45 @@ def classic(content: bytes, options: Options) -> dict[str, Stored]:
     with reading("it as .mat"):
         whole = io.BytesIO(content)
         for part in [part for _, part in varmats_from_mat(whole)] if content.startswith(b"MATLAB") else [whole]:
-            # SciPy cannot list an object, such as a string or a table, because it has no shape.
-            with suppress(TypeError):
-                for name, shape, kind in whosmat(part):
-                    if kind.startswith(_NUMBERS) and not name.startswith("__"):
-                        found[name] = Stored(shape, partial(lambda *where: dense(load(*where)), part, name))
-                    elif kind in ("struct", "cell", "char") and _is_wanted(name, options):
-                        source.require_cells(math.prod(shape), "entries")
-                        found[name] = _from_scipy(load(part, name))
+            if part is not whole and (named := _name_and_class(part)):
+                found[named[0]] = _object(named[1])
+                continue
+            for name, shape, kind in whosmat(part):
+                if kind.startswith(_NUMBERS) and not name.startswith("__"):
+                    found[name] = Stored(shape, partial(lambda *where: dense(load(*where)), part, name))
+                elif kind in ("struct", "cell", "char") and _is_wanted(name, options):
+                    source.require_cells(math.prod(shape), "entries")
+                    found[name] = _from_scipy(load(part, name))
         return dict(_members("", found, options))
+
+
+def _name_and_class(part: io.BytesIO) -> tuple[str, str] | None:
+    """Of the part's one variable, if it is an object. SciPy cannot list those, because they have no shape."""
+    content = part.getbuffer()
+    order, head = "<" if content[126:128] == b"IM" else ">", bytes(content[128:4096])
+    if struct.unpack_from(f"{order}I", head)[0] == _COMPRESSED:
+        head = zlib.decompressobj().decompress(head[8:], 4096)
+    if len(head) < 24 or struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF != _OBJECT:
+        return None
+    words, at = [], 24
+    for _ in ("name", "type system", "class"):
+        tag, size = struct.unpack_from(f"{order}II", head, at)
+        start, size = (at + 4, tag >> 16) if tag >> 16 else (at + 8, size)  # up to four letters fit in the tag
+        words.append(head[start : start + size].decode("latin-1"))
+        at = start + size + -(start + size) % 8
+    return words[0], words[2]
+
+
+def _object(kind: str) -> Stored | None:
+    """A table or the like may be the data, so it is a candidate, though its format is MATLAB's secret."""
+
+    def refuse() -> NoReturn:
+        raise InputError(
+            f"That is a MATLAB {kind}, which only MATLAB can read. Save its numbers as a matrix, "
+            "or a table with writetable(T, 'data.csv')."
+        )
+
+    return None if kind in _WITHOUT_DATA else Stored((), refuse, unreadable=f"a MATLAB {kind}")
 
 
 def _is_wanted(name: str, options: Options) -> bool:
@@ -66,11 +101,15 @@ def _is_wanted(name: str, options: Options) -> bool:
 
 
 def _from_scipy(value: NDArray[np.generic]) -> _Value:
+    from scipy.io.matlab import MatlabOpaque
     from scipy.sparse import issparse
 
+    if isinstance(value, MatlabOpaque):  # the class stands before the last field, in every version of SciPy
+        kind = value.item()[-2]
+        return _object(kind.decode("latin-1") if isinstance(kind, bytes) else str(kind))
     if issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
         return Stored(value.shape, partial(dense, value)) if 0 not in value.shape else None
-    if type(value) is not np.ndarray:  # a function or an object
+    if type(value) is not np.ndarray:  # a function, or an object of the old kind
         return None
     items = value.ravel(order="F")
     if value.dtype.names:
@@ -111,6 +150,8 @@ def _from_hdf5(item: "h5py.Group | h5py.Dataset") -> _Value:
         if lists and len(lists) == len(fields):
             return _Records([dict(zip(fields, row, strict=True)) for row in zip(*lists, strict=True)])
         return _Records([fields])
+    if "MATLAB_object_decode" in item.attrs:
+        return _object(kind)
     if kind.startswith(_NUMBERS):
         return Stored(item.shape[::-1], lambda: dense(item[()]).T)
     source.require_cells(item.size, "entries")
@@ -158,7 +199,7 @@ def _members(path: str, members: dict[str, _Value], options: Options) -> Iterato
 
 def _pieces(members: dict[str, _Value], options: Options) -> list[Piece]:
     def is_scalar(item: _Value) -> bool:
-        return isinstance(item, Stored) and math.prod(item.shape) == 1
+        return isinstance(item, Stored) and math.prod(item.shape) == 1 and not item.unreadable
 
     def column(items: list[_Value]) -> Column:
         values: list[object] = []

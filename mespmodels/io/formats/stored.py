@@ -55,6 +55,11 @@ class Stored:
     placed: bool = False  # whether it is a table with coordinates
     auxiliary: bool = False  # whether it only describes another, as flags of quality do
     has_axes: bool = False  # whether --select applies, which may leave it one axis
+    unreadable: str = ""  # what it is, if it may hold the data but cannot be loaded
+
+    @property
+    def description(self) -> str:
+        return f"{self.unreadable}, which cannot be read" if self.unreadable else " x ".join(map(str, self.shape))
 
     def load(self) -> Content:
         source.require_within(max(self.shape, default=0), source.MOST_ROWS, "rows or columns")
@@ -99,10 +104,11 @@ def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") 
     wide = [name for name, item in stored.items() if item.has_axes or sum(size > 1 for size in item.shape) > 1]
     placed = [name for name, item in stored.items() if item.placed and options.kind == "sites"]
     candidates = placed or [name for name in wide if not stored[name].auxiliary] or wide or list(stored)
+    candidates = list(dict.fromkeys([*(name for name, item in stored.items() if item.unreadable), *candidates]))
     if not candidates:
         raise InputError("It holds no numeric array or table. Save the matrix as a variable of its own.")
     if len(candidates) > 1:
-        shown = listed((f"{name} ({' x '.join(map(str, stored[name].shape))})" for name in candidates), 20)
+        shown = listed((f"{name} ({stored[name].description})" for name in candidates), 20)
         quoted = candidates[-1] if candidates[-1].isidentifier() else f"'{candidates[-1]}'"
         raise InputError(f"It holds several candidates: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
     return candidates[0]
