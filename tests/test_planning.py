@@ -275,3 +275,16 @@ def test_the_short_help_is_one_screen_of_real_flags(mesp):
     (_, short, _), (_, full, _) = mesp("solve", "--help"), mesp("solve", "--help-all")
     assert len(short.splitlines()) <= 30 < len(full.splitlines())
     assert set(re.findall(r"--[a-z-]+", short)) <= set(re.findall(r"--[a-z-]+", full))
+
+
+@pytest.mark.parametrize("done", [0, 2])
+def test_ctrl_c_while_resampling_keeps_the_answer_and_exits_as_interrupted(done, rng, monkeypatch, mesp_json):
+    def bar(sample, *_):
+        if sample == done:
+            raise KeyboardInterrupt
+        return ""
+
+    monkeypatch.setattr(resampling, "_bar", bar)
+    pd.DataFrame(rng.normal(size=(25, 4)), columns=[*"abcd"]).to_csv("readings.csv", index=False)
+    answer = mesp_json("solve", "readings.csv", "-s", 2, "--resample", 9, status=130)
+    assert (answer["status"], answer["resamples"]) == ("optimal", done)

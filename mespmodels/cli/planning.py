@@ -184,8 +184,8 @@ def resampled(
     result: Result,
     stated: Callable[[io.Dataset], Problem],
     solved: Callable[[Problem], Result],
-) -> tuple[str, dict[str, object]]:
-    """The words and the fields on stability. A failure here must not lose the answer."""
+) -> tuple[str, dict[str, object], bool]:
+    """The words and the fields on stability, and whether Ctrl-C cut it short. A failure must not lose the answer."""
     from mespmodels.planning import resampling
 
     assert dataset.readings is not None
@@ -198,10 +198,11 @@ def resampled(
 
     readings = dataset.readings if flags.pairwise else resampling.complete_rows(dataset.readings)
     try:
-        shares, count = resampling.shares(readings, of_sample, solved, flags.resample, flags.seed or 0, True)
+        shares, count, cut = resampling.shares(readings, of_sample, solved, flags.resample, flags.seed or 0, True)
     except (InputError, KeyboardInterrupt) as error:
-        say(f"Warning: --resample gave no shares. {error}")
-        return "", {"stability": None, "resamples": 0}
+        cut = isinstance(error, KeyboardInterrupt)
+        say(f"Warning: --resample gave no shares. {'It was interrupted in the first sample.' if cut else error}")
+        return "", {"stability": None, "resamples": 0}, cut
     labels, chosen = result.problem.labels, {*result.indices}
     ranked = [i for i in np.argsort(-shares, kind="stable").tolist() if shares[i] or i in chosen]
     hidden = {*[i for i in ranked if i not in chosen][MOST_UNCHOSEN_SHOWN:]}
@@ -210,4 +211,4 @@ def resampled(
         lines.append(f"{shares[i]:5.0%}  {printable(labels[i])}{'' if i in chosen else '  (not chosen above)'}")
     lines += [f"       and {len(hidden):,} more"] * bool(hidden)
     lines += ["", f"On average a sample keeps {shares[list(chosen)].sum():.1f} of the {len(chosen)} chosen."]
-    return "\n".join(lines), {"stability": dict(zip(labels, shares.tolist(), strict=True)), "resamples": count}
+    return "\n".join(lines), {"stability": dict(zip(labels, shares.tolist(), strict=True)), "resamples": count}, cut

@@ -55,9 +55,9 @@ def solve(flags: Namespace) -> Answer:
         result = mm.solve(problem, executor=executor, trace=bool(flags.trace), **options)
         result = result.beside(today) if today else result
         result = result if flags.shuffle is None else result.shuffled(flags.shuffle)
-        words, fields = "", planning.fitted_fields(dataset)
+        words, fields, cut = "", planning.fitted_fields(dataset), False
         if flags.resample and result.indices and result.status != "interrupted":
-            words, more = planning.resampled(
+            words, more, cut = planning.resampled(
                 flags,
                 dataset,
                 result,
@@ -69,7 +69,7 @@ def solve(flags: Namespace) -> Answer:
     drawn = picture(lambda: mm.plots.site_map(result, dataset) if mapped else mm.plots.search_history(result))
     files = {flags.plot: draw or drawn, flags.csv: result.to_csv, flags.output: result.to_geo}
     files[flags.trace] = partial(_save_tree, result.trace or {})
-    return Answer(str(result) + words, result.to_dict() | fields, _exit_status([result]), files)
+    return Answer(str(result) + words, result.to_dict() | fields, INTERRUPTED if cut else _exit_status([result]), files)
 
 
 def _is_mappable(dataset: io.Dataset) -> bool:

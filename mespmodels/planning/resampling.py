@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def stability(
         return MESP(Covariance.from_observations(rows, shrink=shrink, standardize=standardize), s, **options)
 
     stated(given.values)  # so that a fault of the arguments is not blamed on a sample
-    found, _ = shares(
+    found = shares(
         complete_rows(given.values),
         stated,
         lambda problem: solve(problem, time_limit=time_limit, progress=False),
@@ -93,13 +93,19 @@ def stability(
         seed,
         progress,
     )
-    return labels.series(found, "share")
+    return labels.series(found.shares, "share")
 
 
 def complete_rows(readings: Matrix) -> Matrix:
     """Those with a reading of every variable that has any."""
     gaps = np.isnan(readings)
     return readings[np.flatnonzero(gaps.sum(axis=1) == gaps.all(axis=0).sum())]
+
+
+class Shares(NamedTuple):
+    shares: Vector
+    samples: int  # that they are shares of
+    interrupted: bool
 
 
 def shares(
@@ -109,8 +115,7 @@ def shares(
     resamples: int,
     seed: int,
     progress: bool,
-) -> tuple[Vector, int]:
-    """Each variable's share, and the number of samples that it is a share of."""
+) -> Shares:
     resamples, random = whole_number(resamples, "resamples", 1), np.random.default_rng(whole_number(seed, "seed", 0))
     chosen: list[tuple[int, ...]] = []
     failures, unproved, began = list[str](), 0, time.monotonic()
@@ -137,11 +142,11 @@ def shares(
         if not chosen:
             raise InputError(message + failures[0])
         _warn(message + failures[0])
-    if len(chosen) + len(failures) < resamples:
+    if interrupted := len(chosen) + len(failures) < resamples:
         _warn(f"Interrupted: the shares are of {len(chosen)} samples, not {resamples}.")
     if unproved:
         _warn(f"In {unproved} of the {len(chosen)} samples, the subset that counts is the best found, and not proved.")
-    return np.bincount(np.ravel(chosen), minlength=readings.shape[1]) / len(chosen), len(chosen)
+    return Shares(np.bincount(np.ravel(chosen), minlength=readings.shape[1]) / len(chosen), len(chosen), interrupted)
 
 
 def _warn(message: str) -> None:
