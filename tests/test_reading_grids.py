@@ -238,3 +238,18 @@ def test_only_what_is_selected_is_read(format):
     tracemalloc.stop()
     assert_covariance(dataset, CELLS)
     assert peak < cube.nbytes / 4
+
+
+@pytest.mark.parametrize(
+    ("kind", "stored", "shown"),
+    [
+        ("f4", [-4.9999924, -4.4444427, -7.6e-06], ["-5", "-4.444", "0"]),
+        ("f8", [0.1, 0.2, 0.1 + 0.2], ["0.1", "0.2", "0.3"]),
+        ("f4", [88.542, 86.6531, 84.7532], ["88.542", "86.6531", "84.7532"]),
+        ("f4", [355.3125, 357.1875, 359.0625], ["355.3125", "357.1875", "359.0625"]),
+    ],
+)
+def test_labels_of_cells_lose_only_noise(kind, stored, shown):
+    east = {"b": ("b", np.array(stored, kind), {"units": "degrees_east"})}
+    dataset = mm.io.read(write(GRID | east | TIME | {"v": ("when a b", X.reshape(24, 2, 3))}))
+    assert list(dataset.labels[:3]) == [f"lat=10 lon={tick}" for tick in shown]

@@ -1,6 +1,8 @@
 """From the numbers that a NetCDF variable stores to those that it means, under the CF conventions."""
 
+import math
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -93,6 +95,22 @@ def spelled(coordinate: "xr.DataArray") -> list[str]:
             as_meant(values_of(coordinate), coordinate) if numeric else coordinate.to_numpy()
         ).tolist()
     ]
+
+
+def without_noise(coordinate: "xr.DataArray", ticks: list[str]) -> list[str]:
+    """Ticks that were computed, and so fill their precision, to a hundredth of their step: -5 for -4.9999924."""
+    if coordinate.dtype.kind != "f" or len(ticks) < 2 or spelled(coordinate) != ticks:
+        return ticks
+    values, digits = values_of(coordinate), 6 if coordinate.dtype.itemsize < 8 else 15
+    if not np.isfinite(values).all() or all(
+        Decimal(tick) == value or len(Decimal(tick).normalize().as_tuple().digits) <= digits
+        for tick, value in zip(ticks, values.tolist(), strict=True)
+    ):
+        return ticks
+    if not (step := np.diff(np.sort(values)).min()):
+        return ticks
+    decimals = max(0, math.ceil(1.99 - math.log10(step)))
+    return [cells.spelled(round(value, decimals) + 0.0) for value in values.tolist()]
 
 
 def dates_of(coordinate: "xr.DataArray") -> list[str] | None:

@@ -55,10 +55,8 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
         log = _log(values.ravel(), moments.ravel(), np.tile(np.arange(n), len(values)))
     if len(space) == 1:
         return Field(values, _names(array, space[0]), xy, crs, in_degrees, False, log)
-    ticks = [
-        [f"{kinds[dim] if kinds[dim] in ('lat', 'lon') else dim}={name}" for name in _ticks(array, dim)]
-        for dim in space
-    ]
+    headed = {dim: kinds[dim] if kinds[dim] in ("lat", "lon") else dim for dim in space}
+    ticks = [[f"{headed[dim]}={tick}" for tick in cf.without_noise(array[dim], _ticks(array, dim))] for dim in space]
     present = ~np.isnan(np.fmax.reduce(values))
     labels = list(map(" ".join, compress(product(*ticks), present)))
     if log is not None:
