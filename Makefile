@@ -5,9 +5,12 @@ else
 PYTHON ?= python3
 BIN := .venv/bin
 endif
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --prefer-binary --no-compile
+INSTALL := bash .ci/install $(BIN)/python
 BASELINE ?= 1f7afb8
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist worksteal
+
+# A library's module is compiled to bytecode at its first import. Were that not kept, each process would start in triple the time.
+unexport PYTHONDONTWRITEBYTECODE
 
 # RUNNABLE stands for what running needs, and READY for that with Dask, the geo extra and the tools of development.
 RUNNABLE := .venv/.runnable
@@ -18,8 +21,8 @@ define install
 @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "This needs Python 3.11 or later: make PYTHON=...")'
 test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 @echo "Installing into .venv"
-@$(PIP) --editable '.[formats$(if $(1),$(comma)$(1))]' 2>.venv/install.log || { \
-	$(PIP) --editable '.$(if $(1),[$(1)])' && \
+@$(INSTALL) --editable '.[formats$(if $(1),$(comma)$(1))]' 2>.venv/install.log || { \
+	$(INSTALL) --editable '.$(if $(1),[$(1)])' && \
 	echo "Going on without the formats extra (see .venv/install.log). Some formats of file cannot be read."; }
 $(BIN)/python -m compileall -q mespmodels formulations solvers
 endef
@@ -41,7 +44,7 @@ $(RUNNABLE): pyproject.toml
 
 $(READY): pyproject.toml
 	$(call install,dask$(comma)dev$(comma)docs)
-	@$(PIP) --editable '.[geo]' 2>.venv/geo.log || \
+	@$(INSTALL) --editable '.[geo]' 2>.venv/geo.log || \
 		echo "Going on without the geo extra (see .venv/geo.log). The files of a GIS cannot be read."
 	$(BIN)/python -m mespmodels.precompile
 	touch $(RUNNABLE) $@
@@ -49,7 +52,7 @@ $(READY): pyproject.toml
 demo: $(RUNNABLE)
 	$(BIN)/mesp demo
 
-# A minute's check before a commit.
+# A minute's check before a commit: one case of each test that is not marked slow.
 quick: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

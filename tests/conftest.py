@@ -1,6 +1,8 @@
 import importlib.util
 import json
 import os
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,33 @@ from mespmodels.cli import main
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ["MESP_DATA"]).resolve() if os.environ.get("MESP_DATA") else None
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run one case of each test that is not marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("quick"):
+        return
+    cases = {}
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
+    # The name picks the case, so that tests with the same parameters do not all take the first.
+    sample = [group[zlib.crc32(name.encode()) % len(group)] for name, group in cases.items()]
+    config.hook.pytest_deselected(items=list(set(items).difference(sample)))
+    items[:] = sample
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """No workers where only one core may be used. xdist counts the machine's, and each worker repeats every import."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, round(quota / period))
+    return cores if cores > 1 else 0
 
 
 @pytest.hookimpl(wrapper=True)
