@@ -61,6 +61,14 @@ def test_every_kind_keeps_its_time_limit_in_every_phase(kind, rng):
         assert result.upper_bound >= max(found.value, result.value)
 
 
+def test_a_limit_too_short_for_the_greedy_choice_still_gives_a_spread_subset(rng):
+    problem = mm.MESP(mm.Covariance.from_kernel(rng.random((100_000, 2)), range=0.3), 150, include=[7])
+    result = solve_by_calls(problem, pytest.MonkeyPatch(), time_limit=0.3)
+    at_random = max(problem.evaluate([7, *range(first, first + 149)]) for first in range(10, 1500, 149))
+    assert (result.status, result.greedy_value, 7 in result.indices) == ("time_limit", None, True)
+    assert result.value > at_random + 20
+
+
 def test_a_long_run_reports_unasked_and_says_how_to_end(rng, monkeypatch, capsys):
     problem = design(rng)
     monkeypatch.setattr(display, "LONG_SECONDS", 0.0)

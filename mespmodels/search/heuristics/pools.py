@@ -1,11 +1,13 @@
 """Good subsets of very many variables: search a small pool on its matrix, and refill it by pricing all swaps."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mespmodels.engines.base import MEMORY
 from mespmodels.engines.rows.working_set import pass_work
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import FREE, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger
@@ -13,7 +15,7 @@ from mespmodels.search.heuristics.local import BATCH_WORK, GRACE, Heuristics, ba
 from mespmodels.search.incumbents import Incumbents
 
 POOL, LARGEST_POOL, SHORTLIST = 500, 2500, 12_000  # variables; a pool grows with the subset
-RESTARTS, KICK_WORK = 6, 1e-3
+RESTARTS, KICK_WORK, GREEDY_WORK = 6, 1e-3, 1.5e-10
 GAIN = 1 + 1e-9
 
 
@@ -22,10 +24,10 @@ class _Pool(Heuristics):
 
     _instance: Entropy
 
-    def __init__(self, whole: ImplicitEntropy, variables: Indices, ledger: Ledger, seed: int) -> None:
+    def __init__(self, whole: ImplicitEntropy, variables: Indices, seconds: Callable[[], float], seed: int) -> None:
         part, self._kept = _among(whole, variables)
         dense = Entropy.of(part.region, part.source, part.offset)
-        super().__init__(Ledger(Incumbents(dense, 0.0), ledger.seconds_left), seed)
+        super().__init__(Ledger(Incumbents(dense, 0.0), seconds), seed)
         self._balance = -3e-4 - part.source.entry_work * part.n**2
 
     @property
@@ -60,12 +62,33 @@ class Pooled(Heuristics):
         self._size = min(POOL + 10 * self._region.left, LARGEST_POOL)
         self._best_on_sample, self._contenders = -np.inf, np.zeros(0, np.intp)  # the last shortlist made from all
         self._favoured = np.zeros(0, np.intp)  # lately in a local optimum, or in the support of a relaxation
+        self._budget()
+
+    def _budget(self) -> None:
+        """Under a time limit, half of what is left is kept for the bound."""
+        self._reserve = (min(self._seconds_left(), 1e9) - GRACE) / 2
+
+    def _spare_seconds(self) -> float:
+        return self._seconds_left() - self._reserve
+
+    def start(self, hints: list[Indices]) -> None:
+        """Where a greedy choice among all would outlast the time limit, it is made on a sample."""
+        region, s = self._region, self._region.s
+        affordable = self._spare_seconds() / (s * (self._instance.source.entry_work + GREEDY_WORK * (s + 50)))
+        if affordable < len(region.free):
+            sample = self._sample(max(int(affordable / 2), 2 * region.left))
+            part, kept = _among(self._instance, np.append(np.flatnonzero(region.state == IN), sample))
+            found = Heuristics(Ledger(Incumbents(part, 0.0), self._seconds_left), 0)._greedy(None)
+            self._improve(None if found is None else kept[found])
+        if self._incumbents.leader is None:
+            super().start(hints)
 
     def _improve(self, subset: Indices | None, effort: float = BATCH_WORK) -> None:
         if subset is None or not self._region.admits(subset):
             return
         self._incumbents.offer(subset := np.sort(subset))
-        if 0 < self._region.left < len(self._region.free) and self._instance.value(subset) > -np.inf:
+        movable = 0 < self._region.left < len(self._region.free)
+        if movable and self._spare_seconds() > 0 and self._instance.value(subset) > -np.inf:
             self._climb(self._explored(subset) if effort else subset)
 
     def _round(self, state: State, x: Vector | None) -> None:
@@ -75,6 +98,7 @@ class Pooled(Heuristics):
             self._rounded_last = x
             self._favour(np.argpartition(-x, min(len(x) - 1, self._size // 4))[: min(self._size // 4, np.sum(x > 0))])
         self._rounds += 1
+        self._budget()
         if self._incumbents.value > self._descended:
             return self._climb(leader, afresh=False)
         afresh = self._rounds % 2 == 0
@@ -93,7 +117,9 @@ class Pooled(Heuristics):
         return self._random.permutation(np.append(contenders, self._random.choice(free, count - len(contenders))))
 
     def _searched(self, subset: Indices, others: Indices, restarts: int = 0, afresh: bool = False) -> Indices:
-        pool = _Pool(self._instance, np.append(subset, others), self._ledger, int(self._random.integers(2**31)))
+        if self._spare_seconds() <= 0:
+            return subset
+        pool = _Pool(self._instance, np.append(subset, others), self._spare_seconds, int(self._random.integers(2**31)))
         found = pool.search(subset, restarts, afresh)
         self._balance -= pool.work
         self._incumbents.offer(found)
@@ -111,9 +137,7 @@ class Pooled(Heuristics):
         free, shortlist, value = self._region.free, self._sample(SHORTLIST), self._instance.value(subset)
         complete = whole = len(free) <= SHORTLIST  # whether the shortlist has the subset's best swaps
         promising = False
-        # Under a time limit, the bound needs its share.
-        reserve = min(self._seconds_left(), 1e9) / 2 - GRACE / 2
-        while self._seconds_left() > reserve:
+        while self._spare_seconds() > 0:
             rivals, ratios = self._rivals(subset, shortlist, self._size // 2)
             better = self._searched(subset, rivals) if ratios.max() > GAIN else subset
             if (reached := self._instance.value(better)) > value:
@@ -147,6 +171,8 @@ class Pooled(Heuristics):
         precisions, best = np.einsum("ij,ij->i", columns, columns)[:, None], np.zeros(part.n)
         width, rivals = min(part.n * len(columns) // count + 1, 2**17 // s + 256), []
         for first in range(0, part.n, width):
+            if first and self._spare_seconds() <= 0:
+                break
             span = slice(first, first + width)
             explained = R @ source.rows(own, span)
             ratios: Matrix = np.square(columns @ explained)
@@ -154,7 +180,7 @@ class Pooled(Heuristics):
             ratios[barred[:, span]] = 0
             best[span] = ratios.max(axis=0)
             rivals.append(first + ratios.argmax(axis=1))
-        self._balance -= pass_work(source.entry_work + 5e-9, s, part.n) + 1e-7 * part.n
+        self._balance -= pass_work(source.entry_work + 5e-9 + 5e-11 * s, s, part.n) + 1e-7 * part.n
         found = np.unique(np.concatenate(rivals))
         return kept[found[np.argsort(-best[found])[: 2 * count]]], best[np.searchsorted(kept, candidates)]
 
