@@ -10,6 +10,7 @@ from families import field
 
 import mespmodels as mm
 from mespmodels import display, precompile  # noqa: F401  (compiling would be counted as time)
+from mespmodels.search.heuristics import pools
 
 CALL_SECONDS = 5e-5
 
@@ -61,12 +62,12 @@ def test_every_kind_keeps_its_time_limit_in_every_phase(kind, rng):
         assert result.upper_bound >= max(found.value, result.value)
 
 
-def test_a_limit_too_short_for_the_greedy_choice_still_gives_a_spread_subset(rng):
-    problem = mm.MESP(mm.Covariance.from_kernel(rng.random((100_000, 2)), range=0.3), 150, include=[7])
-    result = solve_by_calls(problem, pytest.MonkeyPatch(), time_limit=0.3)
-    at_random = max(problem.evaluate([7, *range(first, first + 149)]) for first in range(10, 1500, 149))
-    assert (result.status, result.greedy_value, 7 in result.indices) == ("time_limit", None, True)
-    assert result.value > at_random + 20
+def test_a_greedy_choice_that_would_outlast_the_limit_is_made_on_a_sample(rng, monkeypatch):
+    monkeypatch.setattr(pools, "GREEDY_WORK", 1.0)
+    problem = mm.MESP(mm.Covariance.from_kernel(rng.random((1500, 2)), range=0.3), 12, include=[7])
+    result, unhurried = (mm.solve(problem, node_limit=1, time_limit=limit) for limit in (600, None))
+    assert (result.greedy_value, 7 in result.indices) == (None, True)
+    assert result.value > unhurried.greedy_value
 
 
 def test_a_long_run_reports_unasked_and_says_how_to_end(rng, monkeypatch, capsys):
