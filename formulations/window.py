@@ -15,9 +15,9 @@ from mespmodels.formulations.core.arrays import FREE, IN, OUT, Flags, Indices, M
 from mespmodels.formulations.core.base import ClosedForm
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.extension import Extension
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.memory import free_memory
-from mespmodels.formulations.instances.base import Instance
 
 BYTES_A_PATTERN = 24  # at each step: two terms, and the most that the later steps add
 

@@ -15,6 +15,7 @@ _PRESENT = {
     for folder, names in _FOLDERS.items()
     for name in names.split()
 } | {
+    "mespmodels.formulations.instances.base": "mespmodels.formulations.core.instance",
     "mespmodels.solvers.precompile": "mespmodels.precompile",
     "mespmodels.solvers.pyomo_solver": "mespmodels.modelling.pyomo_solver",
 }

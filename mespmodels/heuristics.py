@@ -11,8 +11,8 @@ from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.threads import one_blas_thread
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.gate import Data, Labels, Names, items

@@ -11,9 +11,9 @@ from mespmodels.formulations.core import exact, linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.counts import Counts
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.sources import FactorSource
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import TINY, Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 

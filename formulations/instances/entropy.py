@@ -10,10 +10,10 @@ import numpy as np
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, all_free
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
-from mespmodels.formulations.instances.base import Instance
 
 TINY = 1e-300
 

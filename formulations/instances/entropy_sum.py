@@ -8,8 +8,8 @@ import numpy as np
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Indices, Matrix, State, Vector
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import Entropy
 
 

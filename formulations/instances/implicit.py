@@ -7,9 +7,9 @@ import numpy as np
 
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.sources import CovarianceSource, require_room
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import (
     TINY,
     Entropy,

@@ -10,9 +10,9 @@ from scipy.linalg import lapack, solve_triangular
 from mespmodels.formulations.core import linalg, tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, flipped
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.pencil import Pencil
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.entropy import determinant_swap_gains, regression
 
 # Keeps heuristics going through singular subsets.

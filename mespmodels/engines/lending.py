@@ -1,7 +1,7 @@
 """What the engines lend to `bound` and `compare`. Each is imported on first use, since it loads the compiler."""
 
 from mespmodels.formulations.core.arrays import Vector
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.linx import Linx
 from mespmodels.formulations.window import Plan, Window

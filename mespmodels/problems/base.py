@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from mespmodels import gate
 from mespmodels.formulations.core.arrays import IN, OUT, Indices, Matrix, Sparse, Vector, all_free
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.rows import tightened
 from mespmodels.formulations.core.sources import CovarianceSource, DenseSource
 from mespmodels.formulations.core.spacing import Spacing
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.gate import Data, Labels, Names
 from mespmodels.problems import checks
 from mespmodels.problems.constraints import Constraint, linear, rules_in, stacked

@@ -5,8 +5,8 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from mespmodels.formulations.core.errors import InputError
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.region import Region
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 from mespmodels.gate import Data
 from mespmodels.problems.base import CovarianceProblem, Options

@@ -4,7 +4,7 @@ import numpy as np
 
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import Indices
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.instances.design import Design
 
 Scored = tuple[float, tuple[int, ...]]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from mespmodels.engines.kinds.selection import entrants_for
 from mespmodels.engines.strategy import Strategy
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger

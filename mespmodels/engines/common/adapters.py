@@ -8,7 +8,7 @@ from mespmodels.engines.base import Context, Engine, Entrant, Node, Relayed, Ver
 from mespmodels.engines.common.side_rows import SideRows
 from mespmodels.formulations.core.arrays import FREE, IN, OUT, Flags, Indices, Matrix, State, flipped
 from mespmodels.formulations.core.counts import Counts
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 
 
 class _FlippedContext(Relayed):

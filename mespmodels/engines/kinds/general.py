@@ -3,7 +3,7 @@
 from mespmodels.engines.base import Entrant
 from mespmodels.engines.smooth.engine import SmoothEngine
 from mespmodels.engines.strategy import Strategy
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 
 
 def entrants(instance: Instance, strategy: Strategy) -> list[Entrant]:

@@ -11,7 +11,7 @@ from mespmodels.engines.base import Engine, Entrant
 from mespmodels.engines.common.adapters import Screened
 from mespmodels.engines.strategy import Strategy
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.instances.design import Design
 from mespmodels.formulations.instances.eigenvalues import LeadingEigenvalues
 from mespmodels.formulations.instances.entropy import Entropy

@@ -4,7 +4,7 @@ import numpy as np
 
 from mespmodels.engines.base import Context, Engine, FalseBound, Verdict, Warm
 from mespmodels.formulations.core.arrays import FREE, Indices, State, indicator
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 
 SLACK = 1e-6
 

@@ -7,9 +7,9 @@ import numpy as np
 from mespmodels.engines.base import Context, Engine, Verdict, Warm, lift
 from mespmodels.engines.common.branching import branch_by_curvature
 from mespmodels.formulations.core.arrays import Indices, State, Vector
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.core.majorant import Majorant, Tangent
 from mespmodels.formulations.core.region import Region
-from mespmodels.formulations.instances.base import Instance
 from mespmodels.solvers.native.gradient import Iterate, ascend
 from mespmodels.tuning.recipe import Recipe
 

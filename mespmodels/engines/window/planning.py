@@ -10,7 +10,7 @@ from mespmodels.engines.window.engine import Whitener
 from mespmodels.engines.window.pricing import tune
 from mespmodels.engines.window.recursions import Table
 from mespmodels.engines.window.sweep import Sweep
-from mespmodels.formulations.instances.base import Instance
+from mespmodels.formulations.core.instance import Instance
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.entropy_sum import EntropySum
 from mespmodels.formulations.window import Plan
