@@ -302,3 +302,31 @@ def test_repeated_fixing_keeps_every_good_subset_and_fixes_more():
         assert all(set(repeated.ones) <= set(subset) and set(subset).isdisjoint(repeated.zeros) for _, subset in scored)
         with pytest.raises(mm.InputError, match="no subset is worth"):
             mm.fix(problem, ranked_values(problem)[0] + 50, name)
+
+
+@pytest.mark.parametrize(
+    ("function", "exactly"),
+    [
+        (
+            lambda x: -cp.sum(cp.multiply(cp.upper_tri(_P), cp.upper_tri(cp.outer(x, np.ones(4))))),
+            lambda x: -np.triu(_P, 1).sum(axis=1) @ x,
+        ),
+        (lambda x: cp.sum(cp.minimum(cp.vstack([x, x[::-1]]), x)), lambda x: (x + np.minimum(x, x[::-1])).sum()),
+        (lambda x: -cp.sum_largest(cp.hstack([x, x[:2]]), 2.5), lambda x: -np.sort([*x, *x[:2]])[3:] @ [0.5, 1, 1]),
+    ],
+)
+def test_planes_hold_where_cvxpy_errs_in_a_shape_a_broadcast_or_a_tie(rng, function, exactly):
+    x, corners = cp.Variable(4), np.array(list(itertools.product([0.0, 1.0], repeat=4)))
+    objective = function(x)
+    for reading in filter(None, (Terms.of(objective, x), Lagrangian(Declaration(objective), x))):
+        for point in (rng.random(4), np.full(4, 0.5), *corners[1::3]):
+            majorant = reading.tangent(point, 0.0).majorant
+            assert (majorant.constant + corners @ majorant.scores >= list(map(exactly, corners))).all()
+            assert majorant.constant + point @ majorant.scores == pytest.approx(exactly(point), abs=1e-4)
+
+
+def test_implied_bounds_hold_where_cvxpy_errs_in_a_shape():
+    x, y = cp.Variable(4), cp.Variable((6, 1))
+    lower, upper = Lagrangian(Declaration(cp.sum(y), [y == cp.upper_tri(_P + cp.outer(x, np.ones(4)))]), x).box[y.id]
+    least = _P[np.triu_indices(4, 1)]
+    assert (lower.ravel(), upper.ravel()) == (pytest.approx(least, abs=1e-6), pytest.approx(least + 1, abs=1e-6))

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
 from mespmodels.formulations.core import linalg
 from mespmodels.formulations.core.arrays import Expression, Matrix, Vector
 
 FLOOR = 1e-12  # where a slope is infinite, the tangent is taken this far inside the domain
+# As shares of an argument: the step that tests a derivative; and for an atom with kinks, the move that parts all ties,
+# and a step too short to reach one again.
+STEP, PARTING, SHORT_STEP = 1e-5, 1e-6, 1e-9
 
 PRODUCTS = ("mulexpression", "multiply", "divexpression")
 REARRANGING = frozenset(
@@ -53,13 +58,19 @@ def is_affine(atom: Expression) -> bool:
 
 
 def constant_value(expression: Expression) -> Matrix:
-    value = expression.value
-    if value is None:
-        raise Unreadable("it has a cvxpy Parameter without a value. Use a keyword of the function instead")
+    value = _stored(expression)
     value = value.toarray() if sparse.issparse(value) else np.asarray(value)
     if value.dtype.kind == "c":
         raise Unreadable("it has complex numbers. Write it in real ones")
     return np.asarray(value, dtype=float)
+
+
+def _stored(constant: Expression) -> Any:
+    """Not an atom's `value`: that of upper_tri lacks the atom's shape, and would broadcast wrongly."""
+    value = constant.numeric(list(map(_stored, constant.args))) if isinstance(constant, Atom) else constant.value
+    if value is None:
+        raise Unreadable("it has a cvxpy Parameter without a value. Use a keyword of the function instead")
+    return value if np.shape(value) == constant.shape else np.reshape(value, constant.shape)
 
 
 def evaluate(expression: Expression, known: dict[int, Matrix]) -> Matrix:
@@ -128,14 +139,24 @@ def whitener(A: Matrix) -> Matrix:
 
 def jacobians(atom: Expression, arguments: list[Matrix]) -> dict[int, sparse.csr_array]:
     """cvxpy's own derivatives, by the place of each argument that varies. Entries run down the columns."""
-    fresh = {place: cp.Variable(given.shape) for place, given in enumerate(atom.args) if not is_constant(given)}
+    spread = isinstance(atom, Elementwise)  # cvxpy differentiates these wrongly where their arguments broadcast
+    values = [np.broadcast_to(at, atom.shape) for at in arguments] if spread else arguments
+    fresh = {place: cp.Variable(values[place].shape) for place, given in enumerate(atom.args) if not is_constant(given)}
     for place, variable in fresh.items():
-        variable.save_value(arguments[place])
+        variable.save_value(values[place])
     with _asking_cvxpy(atom):
-        found = atom.copy([fresh.get(k, a) for k, a in enumerate(atom.args)]).grad
+        found = atom.copy([fresh[k] if k in fresh else cp.Constant(at) for k, at in enumerate(values)]).grad
     if any(found[variable] is None for variable in fresh.values()):
         raise NoTangent(type(atom).__name__)
-    return {place: as_sparse(found[variable], variable.size) for place, variable in fresh.items()}
+    return {k: _gathered(as_sparse(found[v], v.size), v.shape, arguments[k]) for k, v in fresh.items()}
+
+
+def _gathered(derivative: sparse.csr_array, shape: tuple[int, ...], argument: Matrix) -> sparse.csr_array:
+    """In the argument's own entries, from that in their copies."""
+    if argument.shape == shape:
+        return derivative
+    owners = np.broadcast_to(np.arange(argument.size).reshape(argument.shape, order="F"), shape).ravel("F")
+    return sparse.csr_array(sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners))))) @ derivative)
 
 
 def as_sparse(derivative: object, rows: int) -> sparse.csr_array:
@@ -143,23 +164,36 @@ def as_sparse(derivative: object, rows: int) -> sparse.csr_array:
     return sparse.csr_array(derivative if sparse.issparse(derivative) else np.reshape(derivative, (rows, -1)))  # type: ignore[call-overload]
 
 
-def checked_jacobians(atom: Expression, arguments: list[Matrix], value: Matrix) -> dict[int, sparse.csr_array]:
-    """Those of a curved atom, tested against its values nearby: a wrong one would give a false bound."""
-    found, side = jacobians(atom, arguments), 1 if atom.is_atom_concave() else -1
-    random = np.random.default_rng(0)
-    moves = {place: random.standard_normal(arguments[place].shape) for place in found}
-    for place, move in moves.items():
-        at = arguments[place]
-        symmetric = at.ndim == 2 and at.shape == at.T.shape and np.allclose(at, at.T)
-        moves[place] = 1e-5 * (move + move.T if symmetric else move) * (np.abs(at) + np.abs(at).mean() + 1e-9)
+def checked_tangent(
+    atom: Expression, arguments: list[Matrix]
+) -> tuple[list[Matrix], Matrix, dict[int, sparse.csr_array]]:
+    """A point at or beside the arguments, and a curved atom's value and derivatives there.
+
+    They are tested against its values nearby, since a wrong one would give a false bound. At a kink a wrong one can
+    pass that test, so none is taken there.
+    """
+    random, step = np.random.default_rng(0), STEP
+    varying = [place for place, given in enumerate(atom.args) if not is_constant(given)]
+    if name_of(atom) not in SMOOTH:
+        step = SHORT_STEP
+        arguments = [at + PARTING * _move(at, random.random) if k in varying else at for k, at in enumerate(arguments)]
+    value, found = np.reshape(_numeric(atom, arguments), atom.shape), jacobians(atom, arguments)
+    side = 1 if atom.is_atom_concave() else -1
+    moves = {place: step * _move(arguments[place], random.standard_normal) for place in varying}
     rise = sum(moves[place].ravel("F") @ found[place] for place in found)
     spread = sum(np.abs(moves[place].ravel("F")) @ abs(found[place]) for place in found)
     for sign in (1, -1):
         moved = _numeric(atom, [at + sign * moves[k] if k in moves else at for k, at in enumerate(arguments)])
         excess = side * (np.ravel(moved, "F") - value.ravel("F") - sign * rise)
-        if (excess > 1e-7 * spread + 1e-12 * (1 + np.abs(value.ravel("F")))).any():
+        if (excess > 1e-12 / step * spread + 1e-12 * (1 + np.abs(value.ravel("F")))).any():
             raise NoTangent(type(atom).__name__)
-    return found
+    return arguments, value, found
+
+
+def _move(at: Matrix, draw: Callable[[tuple[int, ...]], Matrix]) -> Matrix:
+    """Of the argument's own size, and symmetric if that is."""
+    move, symmetric = draw(at.shape), at.ndim == 2 and at.shape == at.T.shape and np.allclose(at, at.T)
+    return np.asarray((move + move.T if symmetric else move) * (np.abs(at) + np.abs(at).mean() + 1e-9))
 
 
 def product_adjoint(atom: Expression) -> tuple[Expression, Matrix, Callable[[Matrix, Matrix], Matrix]] | None:

@@ -205,7 +205,8 @@ def _implied(
 ) -> dict[int, tuple[Matrix, Matrix]]:
     """Interval propagation. A semidefinite matrix has no entry above the mean of its two on the diagonal."""
     plain = [cp.Variable(variable.shape, value=np.zeros(variable.shape)) for variable in variables]
-    blocks, constants = [], []
+    random, blocks, constants = np.random.default_rng(0), [], []
+    origin, probe = ({v.id: share * random.random(v.shape) for v in plain} for share in (0, 1))
     for condition in (condition for condition in conditions if not condition.expression.is_constant()):
         g = condition.sign * condition.expression.tree_copy(dict(zip(map(id, variables), plain, strict=True)))
         sides = [g, -g] if condition.cone == "zero" else [g]
@@ -213,11 +214,14 @@ def _implied(
             across = cp.reshape(cp.diag(g), (g.shape[0], 1), order="C") @ np.ones((1, g.shape[0]))
             sides = [across + across.T + g + g.T, across + across.T - g - g.T]
         for side in sides:
-            slopes = side.grad
-            blocks.append(
-                [atoms.as_sparse(slopes.get(v, sparse.csr_array((v.size, side.size))), v.size).T for v in plain]
-            )
-            constants.append(np.ravel(side.value, "F"))
+            if (row := _slopes(side, plain)) is None:
+                continue
+            constant, probed = (atoms.evaluate(side, dict(point)).ravel("F") for point in (origin, probe))
+            terms = [block @ np.ravel(probe[v.id], "F") for block, v in zip(row, plain, strict=True)]
+            size = np.abs(constant) + sum(abs(block).sum(axis=1) for block in row)
+            if (np.abs(constant + sum(terms) - probed) <= 1e-10 * size).all():  # else cvxpy's derivative is wrong
+                blocks.append(row)
+                constants.append(constant)
     lower, upper = (np.concatenate([box[v.id][end].ravel("F") for v in variables]) for end in (0, 1))
     places, first = {}, 0
     for v in variables:
@@ -234,6 +238,15 @@ def _implied(
         for _ in range(ROUNDS):
             _tighten(G, np.concatenate(constants), lower, upper)
     return {key: (lower[numbers], upper[numbers]) for key, numbers in places.items()}
+
+
+def _slopes(side: Expression, variables: list[Expression]) -> list[Sparse] | None:
+    """cvxpy's derivatives of an affine expression, if it has any."""
+    try:
+        slopes = side.grad
+        return [atoms.as_sparse(slopes.get(v, sparse.csr_array((v.size, side.size))), v.size).T for v in variables]
+    except (NotImplementedError, ValueError):
+        return None
 
 
 def _tighten(G: Sparse, h: Vector, lower: Vector, upper: Vector) -> None:

@@ -88,9 +88,9 @@ class Plane:
                 self._shift(weight, size, height)
                 self.add(atom.args[0], weight * slope, size * np.abs(slope))
             else:
-                value = atoms.evaluate(atom, known)
+                arguments, value, jacobians = atoms.checked_tangent(atom, arguments)
                 self._shift(weight, size, value)
-                for place, jacobian in atoms.checked_jacobians(atom, arguments, value).items():
+                for place, jacobian in jacobians.items():
                     slope, slope_size = _carried(jacobian, weight, size, arguments[place].shape)
                     self._shift(-slope, slope_size, arguments[place])
                     self.add(atom.args[place], slope, slope_size)
