@@ -1,5 +1,7 @@
 """Compile every kernel into numba's cache ahead of its first use: python -m mespmodels.precompile"""
 
+import gc
+
 import numpy as np
 
 from mespmodels.engines.base import Engine, Standalone
@@ -72,6 +74,8 @@ def _heuristics() -> None:
     fedorov.exchange(C, np.array([runs, runs]), (np.zeros((0, 6)), np.zeros(0)), runs, runs.copy(), np.zeros((0, 2)))
 
 
+if __name__ == "__main__":
+    gc.set_threshold(200_000)  # the compiler's objects are many and last long, so searching them for cycles is slow
 _engines()
 _window()
 _heuristics()
