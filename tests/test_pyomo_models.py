@@ -236,6 +236,19 @@ def test_a_row_that_leaves_no_interior_has_its_slope_for_a_dual(problem, equatio
     assert dual == pytest.approx((solve(m) - value) / 1e-4, rel=0.02)
 
 
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-8}])
+@pytest.mark.parametrize("equation", [False, True])
+def test_a_dual_at_a_vertex_is_the_slope_as_its_row_is_relaxed(equation, options):
+    m = mm.formulate(mm.MESP(np.diag([9.0, 8, 6, 5, 4, 2, 1, 0.5]) + 0.1, 3), "linx", scaling=0.1).to_pyomo()
+    m.limit = pyo.Param(initialize=0, mutable=True)
+    m.cap = pyo.Constraint(expr=(m.limit if equation else None, m.x[0] + m.x[1], m.limit))
+    solver = pyo.SolverFactory("mespmodels", options=options)
+    solver.solve(m)
+    value, dual, m.limit = m.value.value, m.dual[m.cap], 1e-3
+    solver.solve(m)
+    assert dual == pytest.approx((m.value.value - value) / 1e-3, rel=0.01)
+
+
 @pytest.mark.parametrize("order", ["mespmodels, pyomo.opt", "pyomo.opt, mespmodels"])
 def test_the_solver_is_known_to_pyomo_before_any_model(order):
     program = f"import {order}; assert 'mespmodels' in pyomo.opt.SolverFactory"

@@ -16,8 +16,9 @@ import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from scipy import sparse
 
-from mespmodels.formulations.core.arrays import PyomoModel
+from mespmodels.formulations.core.arrays import PyomoModel, Vector
 from mespmodels.formulations.core.base import Formulation
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.region import Region
@@ -26,9 +27,10 @@ from mespmodels.formulations.export import pyomo_edits
 from mespmodels.formulations.export.edits import Link
 from mespmodels.formulations.export.pyomo_model import GreyBox
 from mespmodels.solvers.base import Options, Request
-from mespmodels.solvers.certify import is_converged
+from mespmodels.solvers.certify import Certified, is_converged
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.solvers.ipopt.backend import Ipopt
+from mespmodels.solvers.multipliers import least_multipliers
 
 _ENDINGS = {
     0: TerminationCondition.optimal,
@@ -171,7 +173,7 @@ def _by_back_end(model: PyomoModel, reading: pyomo_edits.Reading, deadline: floa
         value, converged = formulation.value(found.point), is_converged(formulation, found)
     values = pyo.ComponentMap((x, float(found.point.x[i])) for i, x in model.x.items() if not x.fixed)
     values[model.value] = value
-    own, added = np.split(found.multipliers, [len(found.multipliers) - len(reading.b)])
+    own, added, (tau,) = np.split(_derivatives(region, found), [len(region.b) - len(reading.b), len(region.b)])
     stopped = (
         TerminationCondition.maxTimeLimit if time.perf_counter() > deadline else TerminationCondition.maxIterations
     )
@@ -179,8 +181,20 @@ def _by_back_end(model: PyomoModel, reading: pyomo_edits.Reading, deadline: floa
         TerminationCondition.optimal if converged else stopped,
         f"{dispatcher.backend.name}; the certified bound is {found.value!r}",
         values,
-        reading.duals(model, own, added, region.count_price(found.majorant.scores)),
+        reading.duals(model, own, added, float(tau)),
     )
+
+
+def _derivatives(region: Region, found: Certified) -> Vector:
+    """The optimum's, in the right-hand side of each row and then of the count."""
+    x, tau = found.point.x, region.count_price(found.majorant.scores)
+    gains = found.majorant.scores - tau
+    return least_multipliers(
+        sparse.vstack([region.A, sparse.csr_array(np.ones((1, region.n)))], format="csr"),
+        (np.append(np.full(len(region.b), np.inf), 0.0), np.append(region.b - region.A @ x, 0.0)),
+        (x - region.lower, region.upper - x),
+        (np.append(found.multipliers, tau), -gains, gains),
+    )[0]
 
 
 def _by_ipopt(model: PyomoModel, boxes: list[PyomoModel], own: Options, given: Options) -> _Outcome:
@@ -223,7 +237,7 @@ def _run_ipopt(model: PyomoModel, objective: object, boxes: list[PyomoModel], ow
         if ending not in _WITH_A_POINT:
             return _Outcome(ending, report.message)
         multipliers = report.row_multipliers, report.lower_multipliers, report.upper_multipliers
-        rows, lower, upper = program.least_multipliers(report) if report.solved else multipliers
+        rows, lower, upper = program.derivatives(report) if report.solved else multipliers
     finally:
         for variable, value in zip(variables, before, strict=True):
             variable.set_value(value, skip_validation=True)

@@ -21,6 +21,7 @@ from mespmodels.formulations.core.arrays import Constraint, Expression, Indices,
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.export.pyomo_edits import span
 from mespmodels.solvers.ipopt.binding import Report
+from mespmodels.solvers.multipliers import least_multipliers
 
 _HYPERBOLIC: dict[str, Callable[[Expression], Expression]] = {
     "sinh": pyo.cosh,
@@ -167,20 +168,12 @@ class NonlinearProgram:
         weighted = zip((self.sign * weight, *multipliers), (self._objective, *self._rows), strict=True)
         return self._evaluated(x, lambda: [0.0, *(w * entry for w, f in weighted for entry in f.hessian(x))])
 
-    def least_multipliers(self, report: Report) -> tuple[Vector, Vector, Vector]:
-        """Those of the rows, the lower bounds and the upper bounds.
-
-        Where the rows leave no interior, Ipopt's grow without limit. The least that balance the same gradient are the
-        optimum's derivatives.
-        """
-        from scipy.optimize import linprog
-
-        count, n = len(self._rows), len(self.variables)
-        J = sparse.coo_array((self.jacobian(report.x), self.jacobianstructure()), (count, n)).tocsr()
-        balance = sparse.hstack([J.T, -sparse.eye_array(n), sparse.eye_array(n)], format="csr")[self.lower < self.upper]
-        found = np.concatenate([report.row_multipliers, report.lower_multipliers, report.upper_multipliers])
-        cost = np.sign(found) * np.append(abs(J).sum(axis=1), np.zeros(2 * n))
-        ends = np.column_stack([np.minimum(found, 0), np.maximum(found, 0)])
-        least = linprog(cost, A_eq=balance, b_eq=balance @ found, bounds=ends)
-        rows, lower, upper = np.split(least.x if least.status == 0 else found, [count, count + n])
-        return rows, lower, upper
+    def derivatives(self, report: Report) -> tuple[Vector, Vector, Vector]:
+        """The least multipliers of the rows, the lower bounds and the upper bounds."""
+        x, values, shape = report.x, self.constraints(report.x), (len(self._rows), len(self.variables))
+        return least_multipliers(
+            sparse.coo_array((self.jacobian(x), self.jacobianstructure()), shape).tocsr(),
+            (values - self.least, self.most - values),
+            (x - self.lower, self.upper - x),
+            (report.row_multipliers, report.lower_multipliers, report.upper_multipliers),
+        )
