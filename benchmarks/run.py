@@ -23,6 +23,7 @@ import cousin_cases
 import design_cases
 import field_cases
 import group_cases
+import many_cases
 import measure
 import model_cases
 import regret_cases
@@ -36,6 +37,7 @@ GROUPS = {
         regret_cases,
         field_cases,
         group_cases,
+        many_cases,
         design_cases,
         cousin_cases,
         baseline_cases,
@@ -50,6 +52,7 @@ GROUPS = {
 COMPARED = (
     "classic",
     "data2000",
+    "field100",
     "dense_or_sparse",
     "constrained",
     "fusion",
