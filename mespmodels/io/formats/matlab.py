@@ -67,8 +67,8 @@ def classic(content: bytes, options: Options) -> dict[str, Stored]:
 
 def _name_and_class(part: io.BytesIO) -> tuple[str, str] | None:
     """Of the part's one variable, if it is an object. SciPy cannot list those, because they have no shape."""
-    content = part.getbuffer()
-    order, head = "<" if content[126:128] == b"IM" else ">", bytes(content[128:4096])
+    content = bytes(part.getbuffer()[:4096])
+    order, head = "<" if content[126:128] == b"IM" else ">", content[128:]
     if struct.unpack_from(f"{order}I", head)[0] == _COMPRESSED:
         head = zlib.decompressobj().decompress(head[8:], 4096)
     if len(head) < 24 or struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF != _OBJECT:
