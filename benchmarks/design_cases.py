@@ -67,12 +67,11 @@ def published_designs(full):
 def symmetry(full):
     """Each problem, and as its baseline the same with symmetry turned off."""
     _warm_up()
-    sites = np.array(list(itertools.product(np.linspace(0, 1, 10), repeat=2)))
-    C = Kernel("exponential", 0.3).covariance(sites)
-    problems = {f"10 x 10 grid s={s}": mm.MESP(C, s) for s in ((10, 11, 12) if full else (10,))}
-    for name, problem in (
-        problems | {"3^3 with replicates s=27": mm.DOptimal(_quadratic(3), 27, replicates=True)}
-    ).items():
+    problems = {"3^3 with replicates s=27": mm.DOptimal(_quadratic(3), 27, replicates=True)}
+    for side, s in ((10, 10), (20, 7), (10, 12), (20, 8))[: 4 if full else 2]:
+        sites = np.array(list(itertools.product(np.linspace(0, 1, side), repeat=2)))
+        problems[f"{side} x {side} grid s={s}"] = mm.MESP(Kernel("exponential", 0.3).covariance(sites), s)
+    for name, problem in problems.items():
         yield (row := timed(name, problem))
         with mock.patch("mespmodels.engines.symmetry.invariance.Invariance.is_likely", return_value=False):
             plain = timed(f"{name}, without symmetry", problem, row["value"])
