@@ -74,7 +74,9 @@ class Window(ClosedForm):
         state, n = self.region.state, self.region.n
         node, kept = self.instance.over(self.region).restrict(state)
         if node.s in (0, node.n):
-            return Majorant.flat(node.value(np.arange(node.s)), n)
+            # Conditioning allows for rounding, and `value` does not: a node's matrix may be a computed inverse.
+            settled = node.restrict(np.full(node.n, IN if node.s else OUT, state.dtype))[0]
+            return Majorant.flat(settled.quick_majorant().constant, n)
         if not 0 < node.s < node.n or (plan := self.plan(node)) is None:
             return node.quick_majorant().embedded(kept, n)
         self._prices, ceilings = plan.prices, np.full((2, n), np.inf)

@@ -221,6 +221,16 @@ def test_the_bound_and_what_it_fixes_hold_at_every_width(family):
                     assert not set(fixing.zeros) & set(subset)
 
 
+@pytest.mark.parametrize("kind", [mm.MESP, mm.MutualInformation])
+def test_the_bound_allows_for_rounding_where_no_choice_is_left(kind):
+    for seed in range(12):
+        line = np.arange(8) + np.random.default_rng(seed).uniform(0, 0.5, 8)
+        C = np.exp(-(((line[:, None] - line) / 8) ** 2)) + 1e-11 * np.eye(8)
+        for s, forced in ((8, {}), (6, {"exclude": [0, 4]}), (6, {"include": range(6)})):
+            problem = kind(C, s, **forced)
+            assert mm.bound(problem, "window").value >= mm.solve(problem).value
+
+
 def test_the_bound_starts_at_linx_and_falls_with_the_width(rng):
     problem = mm.MESP(field(rng, 40), 15)
     best, linx_bound = mm.solve(problem).value, mm.bound(problem, "linx", scaling="double").value
