@@ -42,7 +42,9 @@ def whiten(node: Node, scales: Scales) -> Whitened | None:
     """None where rounding would swamp the columns."""
     m, unit, weights = len(node.S), scales.unit, scales.weights
     columns = np.hstack([node.S * unit, np.eye(m)])
-    R = np.tril(forward_substitution(np.asarray(np.linalg.qr((columns * np.sqrt(weights)).T, mode="r")).T, np.eye(m)))
+    upper = np.asarray(np.linalg.qr((columns * np.sqrt(weights)).T, mode="r"))
+    # R multiplies from the left, so it is solved for by rows. By columns, it whitens a singular S far less exactly.
+    R = np.tril(forward_substitution(upper[::-1, ::-1], np.eye(m))[::-1, ::-1].T)
     images = R @ columns
     lengths = np.linalg.norm(images, axis=0)
     noise = EPS * m * float((1 + lengths[m:] @ np.abs(columns[:, :m]) / lengths[:m]).sum())
