@@ -71,7 +71,8 @@ def _heuristics() -> None:
     precision, coefficients, remaining = regression(C, start, 0.0)
     anything = np.ones(6, dtype=bool), np.zeros((6, 0)), np.zeros(0)
     swaps.improve((C, 0.0), start, (np.hstack([coefficients, precision]), remaining), anything, np.zeros((0, 8)), 1)
-    fedorov.exchange(C, np.array([runs, runs]), (np.zeros((0, 6)), np.zeros(0)), runs, runs.copy(), np.zeros((0, 2)))
+    no_rows = np.zeros((0, 6)), np.zeros(0)
+    fedorov.exchange(C.copy(), np.array([runs, runs]), no_rows, runs, runs.copy(), np.zeros((0, 2)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import importlib.util
 import json
 import os
+import sys
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -62,6 +63,17 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setattr(display, "LONG_SECONDS", np.inf)  # or a slow machine would print more than a fast one
     for name in [name for name in os.environ if name.startswith("MESP_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_compile_once():
+    """An array in another layout, or a writeable one, makes a user wait for the compiler in mid-search."""
+    yield
+    for home in [name for name in sys.modules if name.startswith("mespmodels.")]:
+        for name, kernel in vars(sys.modules[home]).items():
+            if type(kernel).__name__ == "CPUDispatcher" and type(kernel._cache).__name__ == "KernelCache":
+                forms = 2 if kernel.__module__.endswith("groups.search") else 1  # one for each of its bounds
+                assert len(kernel.signatures) <= forms, (home, name, kernel.signatures)
 
 
 @pytest.fixture(scope="session")

@@ -30,6 +30,10 @@ class CovarianceInstance(Instance):
         # Besides guarding the data, this gives the kernels one argument type, so that they compile once.
         self.C.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # a copy of an array is writeable again
+
     @property
     def dimension(self) -> int:
         return self.t

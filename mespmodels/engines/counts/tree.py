@@ -34,7 +34,7 @@ class Tree:
         # Symmetries and decisions name candidates that are out, too.
         self._names = names = np.arange(box.shape[1]) if lineage.images.size else np.flatnonzero(box[1])
         points, known = np.vstack([basis.candidates[names], basis.prior_rows]), len(basis.prior_rows)
-        uses = np.hstack([rows[0][:, names], np.zeros((len(rows[1]), known))])
+        uses = np.ascontiguousarray(np.hstack([rows[0][:, names], np.zeros((len(rows[1]), known))]))
         self._data = Data(points, basis.blur, design.s + known, uses, rows[1], lineage.images)
         self._space, self._first = space_for(*points.shape), len(lineage.decisions)
         levels = 2 + min(design.s - int(box[0].sum()), max(STACK_ENTRIES // len(points), 2))
