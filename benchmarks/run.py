@@ -53,7 +53,6 @@ COMPARED = (
     "classic",
     "data2000",
     "field100",
-    "dense_or_sparse",
     "constrained",
     "fusion",
     "start_up",

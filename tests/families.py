@@ -1,6 +1,8 @@
 """Seeded random problems, and an enumeration that shares no code with the library."""
 
 import itertools
+import weakref
+from decimal import Decimal, localcontext
 
 import mpmath
 import numpy as np
@@ -149,8 +151,12 @@ def _logdet(M):
         return np.linalg.slogdet(M / np.sqrt(variances) / np.sqrt(variances)[:, None])[1] + np.log(variances).sum()
     if least < 5e-15:
         return -np.inf
-    with mpmath.workdps(60):
-        return float(mpmath.log(mpmath.det(mpmath.matrix(M.tolist()))))
+    with localcontext(prec=60):
+        rest, determinant = np.vectorize(Decimal, otypes=[object])(M), Decimal(1)
+        while len(rest):
+            determinant *= rest[0, 0]
+            rest = rest[1:, 1:] - np.outer(rest[1:, 0] / rest[0, 0], rest[0, 1:])
+        return float(determinant.ln())
 
 
 def true_value(problem, subset):
@@ -200,8 +206,13 @@ def ranked_values(problem):
     return sorted((value for value in values if value > -np.inf), reverse=True)
 
 
+_optima = weakref.WeakKeyDictionary()
+
+
 def optimum(problem):
-    return max(ranked_values(problem), default=-np.inf)
+    if problem not in _optima:
+        _optima[problem] = max(ranked_values(problem), default=-np.inf)
+    return _optima[problem]
 
 
 def check_result(problem, result, best=None, finished=True):

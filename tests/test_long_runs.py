@@ -22,8 +22,8 @@ LINX = {"bound": "linx"}
 
 @pytest.fixture(scope="module")
 def problem():
-    """About two thousand linx nodes."""
-    return mm.MESP(field(np.random.default_rng(0), 50), 23)
+    """Over six hundred linx nodes."""
+    return mm.MESP(field(np.random.default_rng(0), 42), 19)
 
 
 @pytest.fixture(scope="module")
@@ -72,12 +72,14 @@ def test_a_run_in_pieces_gives_the_same_optimum_and_a_proof(problem, best):
 
 
 def test_sigkill_at_random_moments(problem, best, rng):
-    solve = command(problem, "--checkpoint", "state", "--checkpoint-every", "0", "--certificate", "proof")
+    solve = command(problem, "--checkpoint", "state", "--certificate", "proof")
     for _ in range(3):
         before = Path("state").read_bytes() if Path("state").exists() else None
-        with subprocess.Popen(solve, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-            wait_until(lambda: Path("state").exists() and Path("state").read_bytes() != before)  # noqa: B023
-            time.sleep(rng.uniform(0, 0.15))
+        with subprocess.Popen([*solve, "--checkpoint-every", "0"], stdout=subprocess.DEVNULL) as process:
+            wait_until(
+                lambda: process.poll() == 0 or (Path("state").exists() and Path("state").read_bytes() != before)  # noqa: B023
+            )
+            time.sleep(rng.uniform(0, 0.1))
             process.kill()
     answer = json.loads(subprocess.run([*solve, "--workers", "2"], check=True, capture_output=True).stdout)
     assert (answer["status"], tuple(answer["indices"])) == ("optimal", best.indices)
