@@ -104,8 +104,10 @@ class LinearModel:
     def _factors(self, runs: Matrix) -> tuple[Matrix, Matrix]:
         """Q and W, where W W' is the inverse of the information and Q holds its rows times W."""
         rows = self._with_known(runs)
-        T = exact.orthogonaliser(rows)
-        Q, R = np.linalg.qr(exact.product(rows, T))
+        T = np.eye(len(self.terms))
+        if gram_pivots(rows)[0][-1] < tolerances.DOUBTFUL_PIVOT:
+            rows = exact.product(rows, T := exact.orthogonaliser(rows))
+        Q, R = np.linalg.qr(rows)
         return Q, T @ solve_triangular(R, np.eye(len(R)))
 
     def standard_errors(self, runs: Matrix) -> Vector:
