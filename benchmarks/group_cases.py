@@ -108,7 +108,8 @@ def other_groups(full):
     rng, grid = np.random.default_rng(5), np.indices((150, 200)).reshape(2, -1).T / 200
     waves = np.cos(grid @ rng.normal(0, 5, (2, 40)) + rng.uniform(0, 7, 40)) * 0.9 ** np.arange(40)
     yield _proved("waves on 30,000 cells", lambda: mm.Covariance.from_factor(waves), 7)
-    yield _proved("waves with noise", lambda: mm.Covariance.from_factor(waves, noise=0.1), 7)
+    for noise in (0.1, 1):
+        yield _proved(f"waves with noise {noise}", lambda noise=noise: mm.Covariance.from_factor(waves, noise=noise), 7)
     yield _proved("field700, seed 3", _sites(700, 3), 7)
     yield _proved("field600, range 0.6, nugget", _sites(600, 4, range=0.6, nugget=0.1), 7)
     yield _proved("field600, Gaussian", _sites(600, 5, kernel="gaussian", range=0.5), 7)

@@ -28,8 +28,8 @@ def crowded_problem(rng, constrained=None):
     if rng.random() < 0.6:
         k = int(rng.integers(s, 9))
         F = crowded(rng, n, k) * rng.choice([1, 0.4]) ** np.arange(k) * rng.choice([1, 1, 1e-20, 1e20])
-        noise = rng.choice([0, 0, 1e-3, 0.3]) * (F**2).mean()
-        C, covariance = F @ F.T + noise * np.eye(n), mm.Covariance.from_factor(F, noise=noise)
+        noise = rng.choice([0, 0, 1e-3, 0.3, 3]) * (F**2).mean() * rng.uniform(0, 2, n) ** rng.integers(2)
+        C, covariance = F @ F.T + np.diag(noise), mm.Covariance.from_factor(F, noise=noise)
     else:
         sites, nugget = crowded(rng, n, 2), rng.choice([1e-4, 0.1])
         C = np.exp(-np.linalg.norm(sites[:, None] - sites, axis=2) / 2) + nugget * np.eye(n)

@@ -85,6 +85,8 @@ CLOSE = {"move": "close"}
         ([phantoms(1e200), CLOSE], [], "floating point"),
         ([phantoms(np.nan), CLOSE], [], "floating point"),
         ([phantoms(1e12), CLOSE], [], "may hold a subset above"),
+        ([split(last=1), phantoms(1.0) | {"noises": [2]}, CLOSE], [], "pools noise"),
+        ([phantoms(1.0) | {"noises": [4]}, CLOSE], [], "'noises'"),
         ([tree([0], [[]]), CLOSE], [], "a slot for each pick"),
         ([tree([0] * 3, [[], [1], [0]]), CLOSE], [], "'parents'"),
         ([tree([0] * 3, [[1], [0], [0]]), CLOSE], [], "'parents'"),
@@ -100,3 +102,14 @@ def test_a_forged_move_is_named(moves, parts, cause):
     lie = {"indices": [0, 1, 2], "value": worth, "upper_bound": worth}
     step = {"node": "......", "kind": "groups", "part": "", "moves": moves, "parts": parts}
     assert cause in verdict_on(problem, [proof_of(problem)[0] | lie, step, {"end": True}]).message
+
+
+def test_the_picks_of_one_list_cannot_share_a_noise(monkeypatch):
+    """If they could, one phantom would explain both, and close a node that holds the optimum."""
+    never_form(monkeypatch)
+    problem = mm.MESP(mm.Covariance.from_factor(np.zeros((5, 1)), noise=[0.5, 0.5, 1, 1, 1]), 2)
+    worth = repr(problem.evaluate([0, 2]))
+    moves = [phantoms(10.0) | {"noises": [1]}, CLOSE]
+    step = {"node": ".....", "kind": "groups", "part": "", "moves": moves, "parts": []}
+    lie = proof_of(problem, bound="groups")[0] | {"indices": [0, 2], "value": worth, "upper_bound": worth}
+    assert "pools noise" in verdict_on(problem, [lie, step, {"end": True}]).message

@@ -76,6 +76,21 @@ def test_a_proof_is_found_and_checked_without_the_matrix(make, monkeypatch):
     assert "other data" in mm.verify(other, "proof").message
 
 
+@pytest.mark.parametrize("noise", [0.05, np.linspace(0.3, 0, 3000)], ids=["equal", "unequal"])
+def test_noise_does_not_tell_neighbours_apart(noise, monkeypatch):
+    never_form(monkeypatch)
+    problem = mm.MESP(curves(3000, noise=noise), 3)
+    result = mm.solve(problem, bound="groups", heuristics=False, node_limit=300, certificate="proof")
+    assert result.status == mm.verify(problem, "proof").status == "optimal"
+
+
+def test_a_proof_about_a_small_factor_holds_for_its_matrix(monkeypatch):
+    use_only(monkeypatch, "low rank")
+    C = curves(40, noise=0.05)
+    mm.solve(mm.MESP(C, 3), bound="groups", certificate="proof")
+    assert mm.verify(mm.MESP(C.to_numpy(), 3), "proof").status == "optimal"
+
+
 def test_a_proof_by_another_engine_is_checked_for_a_covariance_that_is_not_formed(monkeypatch):
     never_form(monkeypatch)
     problem = mm.MESP(sites(14), 6)

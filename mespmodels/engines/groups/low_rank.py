@@ -8,6 +8,7 @@ import numpy as np
 from mespmodels.engines.groups.factor import TINY, Factor, add_to, dot, rescale
 from mespmodels.engines.groups.lists import BOUND, PHANTOMS, WORK, Lists, Log, is_settled, keep_marked, note, open_picks
 from mespmodels.engines.groups.support import gather, recruit, weigh
+from mespmodels.formulations.core.arrays import Indices, Vector
 from mespmodels.formulations.core.tolerances import EPS
 from mespmodels.jit.compiler import bare
 from mespmodels.jit.lanes import NARROW, narrow, store
@@ -52,11 +53,9 @@ def _whiten(node: Lists, factor: Factor, picks: int) -> tuple[float, float]:
         for a in range(p):
             mix = 1.0 * (a == j) if j < given else factor.mixes[j - given, a]
             if mix:
-                i, own = node.members[factor.places[a]], 0
-                while node.members[factor.places[own]] != i:  # a variable has one noise, in however many lists
-                    own += 1
+                i = node.members[factor.places[a]]
                 add_to(row, mix, F[i], k)
-                row[k + own] += mix * np.sqrt(factor.noise[i])
+                row[factor.noises[a]] += mix * factor.jitter[i]
                 size += abs(mix) * np.sqrt(factor.variances[i])
         for earlier in range(j + 1):
             L[j, earlier] = dot(row, Y[earlier], k + p)
@@ -70,52 +69,76 @@ def _whiten(node: Lists, factor: Factor, picks: int) -> tuple[float, float]:
         rescale(Y[j], 1 / L[j, j], k + p)
         term = 2 * np.log(L[j, j])
         constant += term + 2 * EPS * (t + 2) * abs(term)
-    for j in range(-(-t // NARROW) * NARROW):
-        for c in range(k):
-            factor.panels[(j // NARROW * k + c) * NARROW + j % NARROW] = Y[j, c] if j < t else 0.0
+    for c in range(k):
+        _fill_panels(factor, c, c, True)
     node.tally[WORK] += 2e-10 * t * (p + t) * (k + 30)
     return constant, padding
 
 
 @bare
+def _fill_panels(factor: Factor, column: int, source: int, is_read: bool) -> None:
+    """With a column of what is conditioned on, or with zeros."""
+    t, columns = factor.sizes[2], factor.F.shape[1] + 1
+    for j in range(-(-t // NARROW) * NARROW):
+        value = factor.whitened[j, source] if j < t and is_read else 0.0
+        factor.panels[(j // NARROW * columns + column) * NARROW + j % NARROW] = value
+
+
+@bare
 def _price(node: Lists, factor: Factor, padding: float) -> None:
-    """Score each member by its variance, given the settled picks and the phantoms. Four go together."""
-    F, panels, lanes, members, scores = factor.F, factor.panels, factor.lanes, node.members, node.scores
-    k, t, end = F.shape[1], factor.sizes[2], node.starts[node.number[0]]
-    for first in range(0, end, 4):
-        f0, f1 = F[members[first]], F[members[min(first + 1, end - 1)]]
-        f2, f3 = F[members[min(first + 2, end - 1)]], F[members[min(first + 3, end - 1)]]
-        sum0 = sum1 = sum2 = sum3 = zero = narrow(panels, 0) * 0.0
-        for panel in range(0, t * k, NARROW * k):
-            a0 = a1 = a2 = a3 = zero
+    """Score each member by its variance, given the settled picks and the phantoms."""
+    F, members, k, t, p = factor.F, node.members, factor.F.shape[1], factor.sizes[2], factor.sizes[1]
+    for g in range(node.number[0]):
+        _fill_panels(factor, k, factor.pools[g], factor.pools[g] > 0)
+        _price_list(factor, members[node.starts[g] : node.starts[g + 1]], node.scores[node.starts[g] :], padding)
+    node.tally[WORK] += node.starts[node.number[0]] * (2e-8 + 5e-10 * k * -(-t // NARROW))
+    # In the other lists, only the support's noise is read.
+    noisy = False
+    for a in range(p):
+        i = members[factor.places[a]]
+        if factor.jitter[i] > 0 and not factor.pools[factor.owners[a]]:
+            factor.columns[i], noisy = factor.noises[a], True
+    for g in range(node.number[0] if noisy else 0):
+        for place in range(node.starts[g], 0 if factor.pools[g] else node.starts[g + 1]):
+            i, explained = members[place], 0.0
+            if factor.columns[i]:
+                for row in factor.whitened[:t]:
+                    explained += (dot(row, F[i], k) + row[factor.columns[i]] * factor.jitter[i]) ** 2
+                node.scores[place] = factor.variances[i] * (1 + padding) - explained + TINY
+    for a in range(p):
+        factor.columns[members[factor.places[a]]] = 0
+
+
+@bare
+def _price_list(factor: Factor, members: Indices, scores: Vector, padding: float) -> None:
+    """Four members go together."""
+    F, jitter, panels, lanes, k, last = (
+        factor.F,
+        factor.jitter,
+        factor.panels,
+        factor.lanes,
+        factor.F.shape[1],
+        len(members) - 1,
+    )
+    for first in range(0, last + 1, 4):
+        i0, i1 = members[first], members[min(first + 1, last)]
+        i2, i3 = members[min(first + 2, last)], members[min(first + 3, last)]
+        f0, f1, f2, f3 = F[i0], F[i1], F[i2], F[i3]
+        sum0 = sum1 = sum2 = sum3 = narrow(panels, 0) * 0.0
+        for panel in range(0, factor.sizes[2] * (k + 1), NARROW * (k + 1)):
+            u = narrow(panels, panel + k * NARROW)
+            a0, a1, a2, a3 = u * jitter[i0], u * jitter[i1], u * jitter[i2], u * jitter[i3]
             for c in range(k):
                 u = narrow(panels, panel + c * NARROW)
                 a0, a1, a2, a3 = a0 + u * f0[c], a1 + u * f1[c], a2 + u * f2[c], a3 + u * f3[c]
             sum0, sum1, sum2, sum3 = sum0 + a0 * a0, sum1 + a1 * a1, sum2 + a2 * a2, sum3 + a3 * a3
         for row, sums in enumerate((sum0, sum1, sum2, sum3)):
             store(lanes, row * NARROW, sums)
-        for row in range(min(4, end - first)):
+        for row in range(min(4, last + 1 - first)):
             explained = 0.0
             for lane in range(NARROW):
                 explained += lanes[row * NARROW + lane]
             scores[first + row] = factor.variances[members[first + row]] * (1 + padding) - explained + TINY
-    node.tally[WORK] += end * (2e-8 + 5e-10 * k * -(-t // NARROW))
-    # The phantoms also read the own noise of their support.
-    noisy = False
-    for a in range(factor.sizes[1]):
-        i = members[factor.places[a]]
-        factor.supports[i] = factor.noise[i] > 0
-        noisy |= factor.supports[i]
-    for place in range(end if noisy else 0):
-        if factor.supports[members[place]]:
-            i, own, explained = members[place], 0, 0.0
-            while members[factor.places[own]] != i:
-                own += 1
-            for row in factor.whitened[:t]:
-                explained += (dot(row, F[i], k) + row[k + own] * np.sqrt(factor.noise[i])) ** 2
-            scores[place] = factor.variances[i] * (1 + padding) - explained + TINY
-    for a in range(factor.sizes[1]):
-        factor.supports[members[factor.places[a]]] = False
 
 
 @bare
@@ -128,6 +151,7 @@ def _record(node: Lists, factor: Factor, log: Log) -> None:
             note(log, int(is_settled(node, g)))
         for a in range(given, p):
             note(log, node.members[factor.places[a]])
+            note(log, factor.owners[a] if factor.pools[factor.owners[a]] else 0)
             for j in range(t - given):
                 log.numbers[log.used[1]] = factor.mixes[j, a]
                 log.used[1] += 1

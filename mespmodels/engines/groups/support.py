@@ -18,34 +18,39 @@ WIDE = 0.5  # a list of one pick is split once two members, drawn by mass, are s
 @bare
 def gather(node: Lists, factor: Factor) -> None:
     """Find the support, and its covariance given the settled picks."""
-    F, G, places, p = factor.F, factor.gram, factor.places, 0
+    F, G, places, owners, k, p = factor.F, factor.gram, factor.places, factor.owners, factor.F.shape[1], 0
     for g in range(node.number[0]):
+        factor.pools[g] = 0
         if is_settled(node, g):
             for place in range(node.starts[g], node.starts[g + 1]):
-                places[p] = place
+                places[p], owners[p] = place, g
                 p += 1
     given = p
     for g in range(node.number[0]):
         if is_settled(node, g):
             continue
         before, largest = p, node.starts[g]
+        factor.pools[g] = (k + p) * (factor.pooled and node.counts[g] == 1)
         for place in range(node.starts[g], node.starts[g + 1]):
             if node.weights[place] > 0 and p < len(places) - node.number[0] + g:
-                places[p], factor.owners[p] = place, g
+                places[p], owners[p] = place, g
                 p += 1
         if p == before:
             for place in range(node.starts[g], node.starts[g + 1]):
                 if factor.variances[node.members[place]] > factor.variances[node.members[largest]]:
                     largest = place
-            places[p], factor.owners[p] = largest, g
+            places[p], owners[p] = largest, g
             node.weights[largest] = 1 / max(factor.variances[node.members[largest]], 1e-150)
             p += 1
     factor.sizes[0], factor.sizes[1] = given, p
     for a in range(p):
         i = node.members[places[a]]
-        for b in range(a + 1):
-            j = node.members[places[b]]
-            G[a, b] = G[b, a] = dot(F[i], F[j], F.shape[1]) + factor.noise[i] * (i == j)
+        for b in range(a, -1, -1):
+            j, pool = node.members[places[b]], factor.pools[owners[b]]
+            G[a, b] = G[b, a] = dot(F[i], F[j], k)
+            if pool == factor.pools[owners[a]] and (pool or i == j):
+                factor.noises[a] = k + b
+                G[a, b] = G[b, a] = G[a, b] + factor.jitter[i] * factor.jitter[j]
         G[a, a] = G[a, a] * (1 + 8 * p * EPS) + TINY
     for a in range(given):
         for b in range(a + 1, p):
@@ -53,7 +58,7 @@ def gather(node: Lists, factor: Factor) -> None:
     for a in range(given, p):
         for b in range(given):
             G[a, b] = 0.0
-    node.tally[WORK] += 1e-10 * p * p * (F.shape[1] + 40) + 1e-9 * node.starts[node.number[0]]
+    node.tally[WORK] += 1e-10 * p * p * (k + 40) + 1e-9 * node.starts[node.number[0]]
 
 
 @bare
@@ -176,19 +181,29 @@ def weigh(node: Lists, factor: Factor, picks: int) -> float:
 
 
 @bare
-def _direction(factor: Factor, i: int, out: Vector) -> None:
-    """The vector whose product with a row of F is its covariance with variable i, given what is conditioned on."""
-    k = len(out)
+def _direction(factor: Factor, g: int, i: int, out: Vector) -> None:
+    """What `_covariance` needs of variable i, given what is conditioned on, and as if list g had one noise."""
+    k, column = factor.F.shape[1], factor.pools[g]
     for c in range(k):
         out[c] = factor.F[i, c]
+    out[k] = factor.jitter[i]
     for row in factor.whitened[: factor.sizes[2]]:
-        add_to(out, -dot(row, factor.F[i], k), row, k)
+        reading = row[column] if column else 0.0
+        share = dot(row, factor.F[i], k) + reading * factor.jitter[i]
+        add_to(out, -share, row, k)
+        out[k] -= share * reading
+
+
+@bare
+def _covariance(factor: Factor, j: int, direction: Vector) -> float:
+    k = factor.F.shape[1]
+    return float(dot(factor.F[j], direction, k) + factor.jitter[j] * direction[k])
 
 
 @bare
 def recruit(node: Lists, factor: Factor) -> None:
     """Add to each list's support the best scores that are unlike each other."""
-    F, scores, pool, direction = factor.F, node.scores, factor.pool, factor.directions[0]
+    scores, pool, direction = node.scores, factor.pool, factor.directions[0]
     for g in range(node.number[0]):
         first, last, size = node.starts[g], node.starts[g + 1], 0
         if is_settled(node, g):
@@ -215,9 +230,9 @@ def recruit(node: Lists, factor: Factor) -> None:
             for place in pool[:size]:
                 best = place if scores[place] > scores[best] else best
             node.weights[best] = weight / scores[best]
-            _direction(factor, node.members[best], direction)
+            _direction(factor, g, node.members[best], direction)
             for place in pool[:size]:
-                covariance = dot(F[node.members[place]], direction, len(direction))
+                covariance = _covariance(factor, node.members[place], direction)
                 if place != best and covariance * covariance < ALIKE * scores[place] * scores[best]:
                     pool[kept] = place
                     kept += 1
@@ -228,7 +243,7 @@ def recruit(node: Lists, factor: Factor) -> None:
 @bare
 def choose(node: Lists, factor: Factor) -> int:
     """Mark half of a wide list of one pick, or else the heaviest cluster in a list of several. Returns the list."""
-    F, scores, mass, places, likeness = factor.F, node.scores, node.mass, factor.places, factor.gram
+    scores, mass, places, likeness = node.scores, node.mass, factor.places, factor.gram
     one, other, k = factor.directions[0], factor.directions[1], factor.F.shape[1]
     widest, spread, poles, longest = -1, -1.0, (0, 0), -1
     crowded, heaviest, seed = -1, -1.0, 0
@@ -243,9 +258,9 @@ def choose(node: Lists, factor: Factor) -> int:
                 places[p] = place
                 p += 1
         for a in range(p):
-            _direction(factor, node.members[places[a]], one)
+            _direction(factor, g, node.members[places[a]], one)
             for b in range(a):
-                covariance = dot(F[node.members[places[b]]], one, k)
+                covariance = _covariance(factor, node.members[places[b]], one)
                 likeness[a, b] = likeness[b, a] = covariance / scores[places[a]] * covariance / scores[places[b]]
             likeness[a, a] = 1.0
         apart, farthest, pair = 0.0, -1.0, (0, 0)
@@ -263,19 +278,19 @@ def choose(node: Lists, factor: Factor) -> int:
             widest, spread, poles = g, apart, pair
     if crowded >= 0 and spread <= WIDE:
         g = crowded
-        _direction(factor, node.members[seed], one)
+        _direction(factor, g, node.members[seed], one)
         for place in range(node.starts[g], node.starts[g + 1]):
-            covariance = dot(F[node.members[place]], one, k)
+            covariance = _covariance(factor, node.members[place], one)
             node.marks[place] = covariance * covariance >= ALIKE * scores[place] * scores[seed]
         node.marks[seed] = True
     elif widest >= 0:
         g = widest
-        _direction(factor, node.members[poles[0]], one)
-        _direction(factor, node.members[poles[1]], other)
+        _direction(factor, g, node.members[poles[0]], one)
+        _direction(factor, g, node.members[poles[1]], other)
         ratio = np.sqrt(scores[poles[0]] / scores[poles[1]])
         for place in range(node.starts[g], node.starts[g + 1]):
-            f = F[node.members[place]]
-            node.marks[place] = abs(dot(f, one, k)) > ratio * abs(dot(f, other, k))
+            i = node.members[place]
+            node.marks[place] = abs(_covariance(factor, i, one)) > ratio * abs(_covariance(factor, i, other))
     else:
         g = longest
         for place in range(node.starts[g], node.starts[g + 1]):

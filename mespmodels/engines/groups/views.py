@@ -56,9 +56,11 @@ def factor_view(instance: Mesp, most_rank: int, proving: bool) -> View:
         work = source.n**2 * (source.entry_work + 5e-9)
     if proving:  # a checker pads the matrix, or each block that it forms
         error += instance.padding / instance.s + source.entry_error
-    F, noise = np.ascontiguousarray(F).view(), np.array(noise)
+    F = np.ascontiguousarray(F).view()
     F.flags.writeable = False  # one type, so that the kernel compiles once
-    factor = workspace(F, noise, error, PROOF_MARGIN if proving else 1.0, instance.s)
+    # A proof about a formed matrix must hold for a checker that is given the matrix alone.
+    pooled = bool(noise.any()) and not (proving and isinstance(instance, Entropy))
+    factor = workspace(F, noise, pooled, error, PROOF_MARGIN if proving else 1.0, instance.s)
     return View(names, names[:0], instance.offset, factor, None, _by_columns(instance.region, names, names[:0]), work)
 
 

@@ -28,9 +28,10 @@ def moves(log: Log, names: Indices) -> Iterator[Witness]:
             yield {"move": "split", "list": g - 1, "most": most, "last": last, "gaps": gaps.tolist()}
         elif word == PHANTOMS:
             lists, size, count = take(3)
-            given, support = np.flatnonzero(take(lists)[1:]).tolist(), names[take(size)].tolist()
+            given, support = np.flatnonzero(take(lists)[1:]).tolist(), take(2 * size)
             mixes, numbers = base64.b64encode(numbers[: size * count].astype("<f8").tobytes()), numbers[size * count :]
-            yield {"move": "phantoms", "given": given, "support": support, "count": count, "mixes": mixes.decode()}
+            move = {"move": "phantoms", "given": given, "support": names[support[::2]].tolist(), "count": count}
+            yield move | {"mixes": mixes.decode()} | ({"noises": support[1::2]} if any(support[1::2]) else {})
         else:
             slots = [take(3) for _ in range(next(words))]
             parents = [[parent for parent in slot[1:] if parent >= 0] for slot in slots]

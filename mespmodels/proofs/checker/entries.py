@@ -63,6 +63,27 @@ class Factored:
         return np.vstack([self.F[subset].T, np.diag(np.sqrt(self.noise[subset]))])
 
 
+@dataclass(frozen=True)
+class Pooled:
+    """A factor's variables, and copies of them: i + n g has the signal of i, and noise g scaled to the size of i's."""
+
+    factor: Factored
+
+    @property
+    def diagonal(self) -> Array:
+        return self.factor.diagonal
+
+    @property
+    def entry_error(self) -> float:
+        return self.factor.entry_error + EPS
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        F, noise = self.factor.F, self.factor.noise
+        (g, i), (h, j) = np.divmod(rows, len(F)), np.divmod(columns, len(F))
+        same = np.where(g, -g, i)[:, None] == np.where(h, -h, j)
+        return np.asarray(F[i] @ F[j].T + same * np.outer(np.sqrt(noise[i]), np.sqrt(noise[j])))
+
+
 def mixed(entries: Entries, mixes: Array, support: Array, columns: Array) -> Array:
     """mixes @ C[support, columns], without that block where it is large."""
     if isinstance(entries, Factored) and not entries.noise[support].any():

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from mespmodels.proofs.checker.data import Rejected
-from mespmodels.proofs.checker.entries import EPS, Array, mixed
+from mespmodels.proofs.checker.entries import EPS, Array, Entries, Factored, Pooled, mixed
 from mespmodels.proofs.checker.fields import Fields
 from mespmodels.proofs.checker.nodes import Reduction, forward_substitution
 
@@ -60,18 +60,20 @@ class Rows(Narrowing):
 class Conditioned:
     """What is left of some variables' variances, given others and given phantoms: sums plus noise of variance 1."""
 
-    def __init__(self, mesp: Reduction, given: Array, support: Array, mixes: Array, lists: list[Array]) -> None:
-        entries, known, columns = mesp.entries, np.concatenate([given, support]), np.concatenate(lists)
+    def __init__(
+        self, mesp: Reduction, entries: Entries, given: Array, support: Array, mixes: Array, lists: list[Array]
+    ) -> None:
+        known, columns = np.concatenate([given, support]), np.concatenate(lists)
         sums = np.zeros((len(given) + len(mixes), len(known)))
         sums[: len(given), : len(given)], sums[len(given) :, len(given) :] = np.eye(len(given)), mixes
         # Entries that are each off by a share of two sizes are covered by `order` such shares on the diagonal.
         order = mesp.s + len(mixes)
         padding = order * (entries.entry_error + EPS * (2 * len(known) + order + 6))
-        sizes, noise = np.abs(sums) @ np.sqrt(entries.diagonal[known]), np.arange(len(sums)) >= len(given)
+        sizes, noise = np.abs(sums) @ np.sqrt(entries.diagonal[known % mesp.n]), np.arange(len(sums)) >= len(given)
         covariance = sums @ entries.block(known, known) @ sums.T
         lower = np.linalg.cholesky(covariance + np.diag(padding * (sizes**2 + noise) + noise + TINY))
         explained = forward_substitution(lower, mixed(entries, sums, known, columns))
-        variances = entries.diagonal[columns] * (1 + padding) - np.einsum("ij,ij->j", explained, explained)
+        variances = entries.diagonal[columns % mesp.n] * (1 + padding) - np.einsum("ij,ij->j", explained, explained)
         terms = np.append(2 * np.log(np.diagonal(lower)), mesp.offset)
         if not (np.isfinite(terms).all() and np.isfinite(variances).all()):
             raise Rejected("a bound on groups cannot be replayed in floating point")
@@ -87,9 +89,16 @@ class Phantoms(Narrowing):
         self._given, self._support = move.indices("given", s, distinct=True).tolist(), move.indices("support", n)
         shape = len(self._support), move.integer("count", 0, s)
         self._mixes = move.packed("mixes", shape[0] * shape[1], "<f8").reshape(shape).T
+        self._noises = move.indices("noises", s + 1, shape[0]) if "noises" in move else np.zeros(shape[0], np.intp)
 
     def narrowed(self, mesp: Reduction, node: Lists) -> Lists | None:
-        known = Conditioned(mesp, node.given(self._given), self._support, self._mixes, node.members)
+        entries, lists = mesp.entries, list(node.members)
+        for g in np.unique(self._noises[self._noises > 0]) - 1:
+            if not isinstance(mesp.entries, Factored) or g >= len(lists) or node.counts[g] > 1 or g in self._given:
+                raise Rejected("it pools noise, but not that of a factor in an open list of one pick")
+            entries, lists[g] = Pooled(mesp.entries), lists[g] + mesp.n * (g + 1)
+        support = self._support + mesp.n * self._noises
+        known = Conditioned(mesp, entries, node.given(self._given), support, self._mixes, lists)
         scores = {g: np.log(own) for g, own in enumerate(known.variances) if g not in self._given}
         best = {g: np.partition(own, -node.counts[g])[-node.counts[g] :] for g, own in scores.items()}
         bound = known.constant + sum(float(own.sum()) for own in best.values())
@@ -116,7 +125,7 @@ class Tree(Narrowing):
         if any(g >= len(node.counts) or self._lists.count(g) != node.counts[g] for g in self._lists):
             raise Rejected("a tree does not have a slot for each pick of a list")
         given = node.given([g for g in range(len(node.counts)) if g not in self._lists])
-        known = Conditioned(mesp, given, given[:0], np.zeros((0, 0)), node.members)
+        known = Conditioned(mesp, mesp.entries, given, given[:0], np.zeros((0, 0)), node.members)
         tables = [self._table(mesp, node, known, scope) for scope in self._scopes]
         messages = {}
         for *parents, t in self._scopes[:0:-1]:
