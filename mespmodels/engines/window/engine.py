@@ -56,8 +56,10 @@ class _Climb:
 
     def outlook(self, bound: float, cutoff: float) -> float | None:
         """From the gap at the first table, and the share of linx's gap that this is."""
-        if self.ladder.first_bound is None or cutoff == -np.inf:
+        if cutoff == -np.inf:
             return None
+        if self.ladder.first_bound is None:  # the bound is still linx's, which says nothing of this engine
+            return 2 * (self.opening.work + self.ladder.work)
         gap, m = max(self.ladder.first_bound - cutoff, 1e-9), np.count_nonzero(self.judge.state == FREE)
         kept = gap / max(self.opening.bound - cutoff, 1e-9)
         # Fitted to fields of several kernels and shapes, real data and Wishart matrices; good to a factor of three.
