@@ -11,7 +11,7 @@ from mespmodels.formulations.instances.entropy_sum import EntropySum
 from mespmodels.search.driver import Ledger
 from mespmodels.search.events import Listener
 from mespmodels.search.heuristics import swaps
-from mespmodels.search.heuristics.regions import Regions
+from mespmodels.search.heuristics.regions import REGION_WORK, Regions
 
 # Heuristics get this share of the search's work at first, and less as the search drags on.
 SHARE = 0.15
@@ -78,12 +78,13 @@ class Heuristics(Listener):
     def _round(self, state: State, x: Vector | None) -> None:
         self._rounds += 1
         leader = self._incumbents.leader
+        regions = self._regions if self._search_work > 2 * REGION_WORK else None  # one would outlast a short search
         if x is not None and (leader is None or (self._rounds % 3 == 1 and self._worth_rounding())):
             noise = 0.3 * self._random.random(len(state)) if self._rounded_last is x else 0.0
             self._rounded_last = x
             self._improve(self._rounded(np.where(state == FREE, x, state) * (1 + noise)))
-        elif leader is not None and self._regions is not None and self._rounds % self._kick_every:
-            improved, work = self._regions.improve(leader)
+        elif leader is not None and regions is not None and self._rounds % self._kick_every:
+            improved, work = regions.improve(leader)
             self._incumbents.offer(improved)
             self._balance -= work
         else:
