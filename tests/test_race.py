@@ -15,6 +15,7 @@ from families import check_result, field, optimum, random_problem
 
 import mespmodels as mm
 from mespmodels.engines.base import Engine, Entrant, Node, Verdict
+from mespmodels.engines.window import engine as window
 from mespmodels.search import race
 from mespmodels.search.driver import Ledger
 from mespmodels.search.incumbents import Incumbents
@@ -46,6 +47,22 @@ def test_wrong_guesses_cost_a_bounded_factor(needed, liars):
     running.open([Node(ledger.incumbents.instance.region.state, np.inf)])
     running.run(lambda: ledger.work > 3 * needed / race.SHARE)
     assert (running.over, running.method) == (True, str(liars))
+
+
+def test_the_window_is_not_judged_by_the_bound_that_it_starts_from(monkeypatch):
+    examine, outlooks = window.WindowEngine.examine, []
+
+    def watched(engine, *arguments):
+        verdict = examine(engine, *arguments)
+        if verdict.unfinished and engine._climb.ladder.first_bound is None:
+            outlooks.append(verdict.outlook)
+        return verdict
+
+    monkeypatch.setattr(window.WindowEngine, "examine", watched)
+    monkeypatch.setattr(window, "SLICE", 1e-9)  # ends turns before the first table, as a large field does
+    mm.solve(mm.MESP(field(np.random.default_rng(0), 100), 30), node_limit=40)
+    assert outlooks
+    assert None not in outlooks
 
 
 def test_a_run_repeats_exactly():
