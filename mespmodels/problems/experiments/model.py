@@ -104,7 +104,7 @@ class LinearModel:
     def _factors(self, runs: Matrix) -> tuple[Matrix, Matrix]:
         """Q and W, where W W' is the inverse of the information and Q holds its rows times W."""
         rows = self._with_known(runs)
-        T = np.eye(len(self.terms))
+        T: Matrix = np.eye(len(self.terms))
         if gram_pivots(rows)[0][-1] < tolerances.DOUBTFUL_PIVOT:
             rows = exact.product(rows, T := exact.orthogonaliser(rows))
         Q, R = np.linalg.qr(rows)
