@@ -119,11 +119,12 @@ def mesp_json(mesp):
 
 @pytest.fixture
 def short_units(monkeypatch):
-    """Send even a short search to the workers."""
+    """Send even a short search to the workers, and let it report many times, however fast the machine."""
     from mespmodels import run
     from mespmodels.parallel import crew
 
     monkeypatch.setattr(run, "SOLO_SECONDS", 0.0)
-    monkeypatch.setattr(crew, "UNIT_SECONDS", 0.05)
+    monkeypatch.setattr(run, "TICK_SECONDS", 0.002)
+    monkeypatch.setattr(crew, "UNIT_SECONDS", 0.01)
     greeted = crew.Crew.ready.fget
     monkeypatch.setattr(crew.Crew, "ready", property(lambda self: greeted(self) or not (self.breakdown or self.silent)))
