@@ -88,6 +88,14 @@ def test_options_last_for_one_call(problem, backend, options):
     assert model.bound(backend).value == pytest.approx(right, abs=1e-5)
 
 
+def test_options_reach_the_back_end_that_finds_the_scale_for_another(problem, monkeypatch):
+    admm, seen = dispatch.lookup("admm"), []
+    solve = admm.solve
+    monkeypatch.setattr(admm, "solve", lambda model, request: seen.append(request.options) or solve(model, request))
+    mm.bound(problem, "bqp", backend="scs", config={"solvers": {"admm": {"max_iterations": 20}}})
+    assert {options.get("max_iterations") for options in seen} == {20}
+
+
 BAD_OPTIONS = {
     "scs": {"alpha": 3.0, "eps_abs": -1, "eps_rel": np.nan, "max_iters": 2.5, "linear_solver": "none", "verbose": "no"},
     "clarabel": {"max_iter": -1, "direct_solve_method": "none", "tol_feas": -1, "time_limit": "soon", "typo": 1},

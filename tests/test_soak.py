@@ -4,6 +4,6 @@ import pytest
 import soak
 
 
-@pytest.mark.parametrize("seed", [*range(30), 1672, 2543, 4880, 5852, 6322, 8465, 8795])
+@pytest.mark.parametrize("seed", [*range(30), 1672, 2543, 4880, 5852, 6322, 7939, 8465, 8795])
 def test_a_soak_trial_agrees_with_enumeration(seed):
     soak.trial(seed)

@@ -193,7 +193,7 @@ class Method:
             return dispatcher.solve(request), dispatcher
         if not self.quick_scale or self.backend == "auto":
             return best_scale(dispatcher, request), dispatcher
-        guide = Dispatcher(formulation)
+        guide = Dispatcher(formulation, options=self.options)
         if guide.backend is dispatcher.backend or not (
             len(formulation.log_scale) or len(formulation.levels_at(formulation.start()))
         ):
