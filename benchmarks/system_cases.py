@@ -44,8 +44,9 @@ def reading(full):
 
 def workers(full):
     """Two workers against one, and what merging the units of work costs the coordinating process."""
-    for name, s in (("data2000", 100),) if full else ():
-        problem, units, collect = mm.MESP(matrix(name), s), [], crew.Crew._collect
+    cases = [("data2000", matrix("data2000"), 120), ("Wishart n=70", wishart(70, 140), 35)] if full else []
+    for name, C, s in cases:
+        problem, units, collect = mm.MESP(C, s), [], crew.Crew._collect
         alone = timed(f"{name} s={s}, 1 worker", problem)
 
         def noting(self, future, units=units, collect=collect):
