@@ -172,3 +172,23 @@ def test_a_cell_that_does_not_fit_is_named(row, message, mesp):
     Path("mine.csv").write_text(f"lime,soil,dose,count\n+,clay,10,1\n-,clay,20,1\n{row}\n")
     status, _, err = mesp("evaluate", *FACTORS, "--runs", "mine.csv")
     assert (status, message in err) == (2, True), err
+
+
+@pytest.mark.parametrize(
+    ("given", "seconds"), [((), 10), (("--time-limit", "inf"), np.inf), (("--config", "c.toml"), 99)]
+)
+def test_the_search_for_a_design_to_compare_with_is_limited(given, seconds, monkeypatch, mesp_json):
+    Path("c.toml").write_text("[search]\ntime_limit = 99\n")
+    Path("mine.csv").write_text("x\n0\n1\n")
+    limits, solve = [], mm.solve
+    monkeypatch.setattr(mm, "solve", lambda problem, **options: limits.append(options["time_limit"]) or solve(problem))
+    mesp_json("evaluate", "--factor", "x=0,1", "--formula", "x", "--runs", "mine.csv", *given)
+    assert limits == [seconds]
+
+
+def test_a_remark_among_the_responses_is_passed_over(mesp, mesp_json):
+    stated = "--factor", "x=-1,0,1", "--formula", "x", "--runs", "mine.csv"
+    Path("mine.csv").write_text("growth,x\n3.1,-1\nfailed,0\n4.2,1\n")
+    assert mesp_json("evaluate", *stated)["value"] == pytest.approx(np.log(6))
+    Path("mine.csv").write_text("growth,x\n3.1,-1\nfailed,0\n4.2,l\n")
+    assert "Line 4, x: 'l'" in mesp("evaluate", *stated)[2]

@@ -12,7 +12,10 @@ from mespmodels import io
 from mespmodels.cli.arguments import names
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.gate import Data, Frame, Labels
+from mespmodels.io import formats
+from mespmodels.io.dataset import Remarks
 from mespmodels.io.kinds.designs import is_bookkeeping
+from mespmodels.io.reading import as_table, blaming
 from mespmodels.io.source import file_and_part
 from mespmodels.planning.factorial import factorial
 from mespmodels.problems.base import Options
@@ -119,11 +122,9 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
     levels = candidates.select_dtypes(exclude="number").columns.tolist()
     try:
         runs = io.read_design(path, **options)
-    except InputError as error:
-        try:  # among few runs, one word looks like a slip
-            runs = io.read_design(path, keep=levels or ["label"], **options)
-        except InputError:
-            raise error from None
+    except InputError:  # a lone word looks like a slip, but may be a level, a label or a remark among the responses
+        numeric = {*candidates.columns, count_column(candidates.columns)} - {*levels}
+        runs = io.read_design(path, keep=[name for name in _headings(path, options) if name not in numeric], **options)
     runs.index = range(1, len(runs) + 1)
     if {"count", "contribution"} & set(runs.columns) and is_bare_sheet(runs.assign(label=0), candidates.columns):
         labels = Labels.of(dataset.labels, len(candidates))
@@ -142,6 +143,13 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
         raise InputError(f"{path} has the headings {listed(runs.columns)}, but FILE has none. Give both or neither.")
     # Other columns, such as the response, are of no use here.
     return runs[[name for name in runs.columns if name in (*candidates.columns, count_column(candidates.columns))]]
+
+
+def _headings(path: str, options: dict[str, Data]) -> list[str]:
+    settings = io.Options(kind="design", **options)
+    with blaming(path):
+        table = as_table(formats.read(path, settings, Remarks()), settings)
+    return [column.name for column in table.columns if column.name]
 
 
 def _as_written(cell: object, labels: Labels) -> object:

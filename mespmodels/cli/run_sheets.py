@@ -36,7 +36,8 @@ def evaluate_runs(flags: Namespace) -> Answer:
         words.append(f"There is no design of {counted(len(runs), 'run')} to compare with. {remedy}")
     else:
         seconds = flags.config.get("search", "time_limit", flags.time_limit)
-        ours = mm.solve(problem, time_limit=SECONDS if seconds is None else seconds, config=flags.config)
+        unset = flags.time_limit is None and seconds == math.inf
+        ours = mm.solve(problem, time_limit=SECONDS if unset else seconds, config=flags.config)
         if (theirs := ours.standard_errors) is not None:
             efficiency = math.exp(min((value - ours.value) / m, 700))
             columns.append(["ours", str(len(runs)), f"{ours.value:.6f}", "", *(f"{error:.4g}" for error in theirs)])
