@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -11,6 +12,7 @@ import numpy as np
 from mespmodels.gate import Frame
 from mespmodels.problems.experiments.runs import unused_name
 from mespmodels.results.record import Record
+from mespmodels.text import printable
 
 Table: TypeAlias = list[tuple[object, ...]]  # a header, then the rows
 
@@ -57,6 +59,10 @@ class Findings:
     def changes(self) -> list[list[str]]:
         """A table to show in place of the chosen, where most of those are no news."""
         return []
+
+    def named(self, indices: Sequence[int]) -> str:
+        """A subset on one line."""
+        return ", ".join(printable(self.record.problem.labels[i]) for i in indices)
 
     def figures(self) -> list[tuple[str, str]]:
         """What is shown after the value, each with its name."""

@@ -17,6 +17,7 @@ from mespmodels.results.findings import Findings, Table
 from mespmodels.text import counted, printable
 
 CAVEAT = "A proof is of the value, not of the remaining variance, which another subset may leave lower."
+MOST_KEPT_SHOWN = 20
 
 
 def remaining_variance(problem: CovarianceProblem, subset: Sequence[int]) -> Vector:
@@ -91,6 +92,17 @@ class NetworkFindings(Findings):
             return "added" if self.added else "closed"
         return "chosen"
 
+    def _keeps_many(self, indices: Sequence[int]) -> bool:
+        return len({*indices} & {*self.record.today}) > MOST_KEPT_SHOWN
+
+    def named(self, indices: Sequence[int]) -> str:
+        if not self._keeps_many(indices):
+            return super().named(indices)
+        today = self.record.today
+        changes = {"add": self._only_in(indices, today), "close": self._only_in(today, indices)}
+        words = [f"{verb} {', '.join(map(printable, sites))}" for verb, sites in changes.items() if sites]
+        return "; ".join(words) or "today's"
+
     def table(self) -> Table:
         header, *rows = super().table()
         if (places := self.places) is None:
@@ -99,9 +111,10 @@ class NetworkFindings(Findings):
         return [(*header, *places.headings), *((*row, *point) for row, point in zip(rows, xy, strict=True))]
 
     def changes(self) -> list[list[str]]:
-        if self.news == "chosen":
+        if self.news == "chosen" and not (self.added and self._keeps_many(self.record.indices)):
             return []
-        changed, places = sorted({*self.record.indices} ^ {*self.record.today}), self.places
+        chosen, today, places = {*self.record.indices}, {*self.record.today}, self.places
+        changed = sorted(chosen - today or today - chosen)
         last = "variance today" if self.added else "remaining variance"
         figures = self.remaining_today if self.added else self.remaining
         rows = [["add" if self.added else "close", "index", *(places.headings if places else ()), last]]

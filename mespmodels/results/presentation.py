@@ -87,7 +87,7 @@ def text(findings: Findings) -> str:
     if len(record.top) > 1:
         lines.append("rank  value        subset")
         for rank, entry in enumerate(record.top, 1):
-            lines.append(f"{rank:4}  {entry.value:<11.6f}  {', '.join(map(printable, entry.selected))}")
+            lines.append(f"{rank:4}  {entry.value:<11.6f}  {findings.named(entry.indices)}")
         lines.append("")
     lines += [f"{name:12}{figure}" for name, figure in _figures(findings)]
     return "\n".join([*lines, "", explanation(findings), *findings.caveats()])

@@ -107,9 +107,12 @@ class Sweep(tuple[Result, ...]):
         for i, (result, gain) in enumerate(zip(self, self._gains(), strict=True)):
             figures = [_cell(gain, ".4f"), f"{result.gap:9.4f}"]
             figures += [_cell(figure, ".4g") for figure in networks[i].summary] if networks else []
-            named = result.selected if news == "chosen" else networks[i].added + networks[i].closed
+            if news == "chosen":
+                named = result._findings.named(result.indices)
+            else:
+                named = ", ".join(map(printable, networks[i].added + networks[i].closed))
             opening = f"{result.problem.s:4}  {result.status:11} {result.value:12.6f}"
-            lines.append(f"{opening} {' '.join(figures)}  {', '.join(map(printable, named))}")
+            lines.append(f"{opening} {' '.join(figures)}  {named}")
         return "\n".join([*lines, "", *self._footnotes()])
 
     def _repr_html_(self) -> str:
