@@ -156,6 +156,7 @@ def test_a_grid_fills_a_polygon_and_not_its_hole():
     for area in (polygon, polygon.__geo_interface__, "area.geojson"):
         assert mm.candidates.in_area(area, 2, geographic=False).to_numpy().tolist() == right
     faults = {"no site": (SQUARE, 50), "more than": (SQUARE, 1e-4), "positive": (SQUARE, 0), "no polygon": ({}, 1)}
+    faults["not nan"] = SQUARE, np.nan
     for words, arguments in (faults | {"Self-intersection": ([(0, 0), (3, 3), (3, 0), (0, 1)], 1)}).items():
         with pytest.raises(mm.InputError, match=words):
             mm.candidates.in_area(*arguments)
@@ -242,6 +243,9 @@ def test_closing_names_the_closed_and_a_fit_is_printed(geo, mesp, mesp_json):
         ("--range 2000 -s 2 --output map.shp", "must end in"),
         ("--range 2000 -s 2 --output sites.csv", "would overwrite"),
         ("--range 2000 -s 2 --output a.csv --csv a.csv", "would overwrite"),
+        ("--range 2000 -s 2 --csv a --checkpoint a", "would overwrite the checkpoint"),
+        ("--range 2000 -s 2 --csv a --certificate a", "would overwrite the certificate"),
+        ("--range 2000 -s 2 --csv=", "Cannot write the csv"),
         ("--range 2000 -s 2:3 --output a.csv", "for one size"),
         ("--range 2000 -s 2 --include @absent.txt", "Nor is there a file absent.txt"),
     ],
@@ -288,3 +292,27 @@ def test_ctrl_c_while_resampling_keeps_the_answer_and_exits_as_interrupted(done,
     pd.DataFrame(rng.normal(size=(25, 4)), columns=[*"abcd"]).to_csv("readings.csv", index=False)
     answer = mesp_json("solve", "readings.csv", "-s", 2, "--resample", 9, status=130)
     assert (answer["status"], answer["resamples"]) == ("optimal", done)
+
+
+def test_changes_to_a_large_network_are_named_without_the_sites_that_stay():
+    problem = mm.MESP(np.diag(np.exp([*range(1, 25), 30, 40])), 24, labels=[f"s{i}" for i in range(26)], exclude=["s9"])
+    lines = str(mm.solve(problem, top=2).beside(range(24))).splitlines()
+    assert [line.split()[0] for line in lines[:3]] == ["add", "s24", "s25"]
+    assert lines[5].endswith("  add s24, s25; close s0, s9")
+    assert lines[6].endswith("  add s24, s25; close s1, s9")
+    assert "close       s0, s9" in lines
+    assert str(mm.sweep(problem, [25]).beside(range(24))).splitlines()[1].endswith("  add s24, s25; close s9")
+
+
+def test_what_would_mislead_is_warned_of(geo, mesp, monkeypatch):
+    monkeypatch.setattr("mespmodels.cli.planning.QUICK_FIT", 11)
+    _, _, err = mesp("solve", "sites.csv", "--fit", "depth", "-s", 2, "--output", "plan.csv", "--plot-kind", "map")
+    assert "Fitting to 12 measurements" in err
+    assert "--plot-kind has no effect" in err
+    for flags in ("--close 1", f"--add 1 --area area.geojson --spacing 3000 --crs {UTM}"):
+        assert "count as today's, chosen or not" in mesp("solve", "plan.csv", "--range", 2000, *flags.split())[2]
+
+
+def test_a_bad_time_limit_is_not_blamed_on_the_samples(rng):
+    with pytest.raises(mm.InputError, match=r"^time_limit must"):
+        mm.stability(rng.normal(size=(9, 3)), 2, time_limit=-1)

@@ -76,9 +76,7 @@ def sizes(text: str) -> int | list[int] | range:
             return range(first, last + 1, step)
     except ValueError:
         pass
-    raise ArgumentTypeError(
-        f"s must be a whole number, a list such as 5,10 or a range such as 2:30 or 5:60:5, not {text!r}"
-    )
+    raise ArgumentTypeError(f"give a whole number, a list such as 5,10 or a range such as 2:30 or 5:60:5, not {text!r}")
 
 
 def ranges(text: str) -> list[float]:

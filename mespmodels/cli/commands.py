@@ -81,8 +81,9 @@ def _check_outputs(flags: Namespace, lists_read: list[str]) -> None:
     if (given.get("formula") or "").startswith("@"):
         inputs.append(flags.formula[1:])
     taken = {os.path.realpath(file_and_part(entry)[0]): "the input" for entry in inputs if entry}
+    taken |= {os.path.realpath(given[name]): f"the {name}" for name in ("checkpoint", "certificate") if given.get(name)}
     for name in ("plot", "csv", "trace", "output"):
-        if path := given.get(name):
+        if (path := given.get(name)) is not None:
             writable(path, name)
             if (real := os.path.realpath(path)) in taken and not (os.path.exists(path) and not os.path.isfile(path)):
                 raise InputError(f"--{name} would overwrite {taken[real]} {path}. Name another file.")

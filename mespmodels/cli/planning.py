@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mespmodels.planning.fitting import FittedKernel
 
 MOST_UNCHOSEN_SHOWN = 15
+QUICK_FIT = 1500  # measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ def _without_kernel(flags: Namespace, options: dict[str, Data]) -> io.Dataset:
 
 
 def _fitted(flags: Namespace, sites: io.Dataset) -> "FittedKernel":
-    from mespmodels.planning.fitting import fit_kernel
+    from mespmodels.planning.fitting import MOST_SITES, fit_kernel
 
     if not sites.columns:
         raise InputError(f"--fit needs a column of numbers beside the coordinates, but {flags.file} has none.")
@@ -79,6 +80,8 @@ def _fitted(flags: Namespace, sites: io.Dataset) -> "FittedKernel":
     assert sites.coordinates is not None
     placed = is_placed(sites.coordinates)
     values = sites.columns[flags.fit][placed]
+    if QUICK_FIT < (count := int(np.isfinite(values).sum())) <= MOST_SITES:
+        say(f"Fitting to {count:,} measurements, which can take minutes. The time grows as the cube of their number.")
     with warnings.catch_warnings(record=True, action="always") as doubts:
         fit = fit_kernel(sites.coordinates[placed], values, flags.kernel or "exponential", sites.geographic)
     span = "from {:g} to {:g}".format(*fit.range_interval).replace("to inf", "upward")
@@ -108,7 +111,7 @@ def _with_area(network: Network, path: str, spacing: float) -> Network:
         coordinates=np.vstack([network.coordinates, coordinates]),
         xy=None if network.xy is None else np.vstack([network.xy, xy]),
         gridded=False,
-        columns={},
+        columns={name: np.append(values, np.full(len(new), np.nan)) for name, values in network.columns.items()},
         new=len(new),
     )
 
@@ -150,6 +153,11 @@ def sizes(flags: Namespace, dataset: io.Dataset) -> int | list[int] | range:
         raise InputError("--add takes new sites from --area. To add some of FILE's, give -s and --include.")
     if flags.close is not None and flags.area is not None:
         raise InputError("--close only closes. To move sites into --area, give -s.")
+    if "remaining_variance" in dataset.columns:
+        say(
+            "Warning: FILE looks like a map from --output, and all its sites count as today's, chosen or not. "
+            "For the chosen alone, give the table that --csv saved."
+        )
     count = len(existing(dataset) if flags.add is None else kept(flags, dataset))
     flag, most = ("--add", dataset.new) if isinstance(dataset, Network) and dataset.new else ("--close", count - 1)
     each = [asked] if isinstance(asked, int) else list(asked)

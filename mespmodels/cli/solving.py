@@ -93,6 +93,10 @@ def _check_extras(flags: Namespace, dataset: io.Dataset, *, several: bool) -> No
         raise InputError("A map needs two coordinates. Give --sites, or read FILE as sites, with --range.")
     if flags.plot_kind == "variogram" and (flags.fit is None or flags.plot is None):
         raise InputError("The variogram is that of --fit, and goes to the file of --plot. Give both.")
+    if flags.plot_kind and flags.plot is None:
+        say("Warning: --plot-kind has no effect without --plot FILE.")
+    elif several and flags.plot_kind in ("map", "history"):
+        say(f"Warning: --plot-kind {flags.plot_kind} is for one size. The plot shows the value of each size.")
 
 
 def _save_tree(columns: dict[str, list[object]], path: FileName) -> None:

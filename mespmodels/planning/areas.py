@@ -129,8 +129,8 @@ def _grid(shape: Data, spacing: float, geographic: bool) -> Matrix:
     """The sites in a shapely polygon, with easting or longitude first."""
     import shapely
 
-    given = gate.numbers(spacing, "The spacing").values
-    if given.ndim or given <= 0:
+    given = gate.numbers(spacing, "The spacing", missing=True).values
+    if given.ndim or not given > 0:
         raise InputError(f"The spacing must be one positive number, not {spacing!r}.")
     (west, south, east, north), step = shape.bounds, float(given) / (_KM_A_DEGREE if geographic else 1)
     if geographic and max(-south, north) > 90:

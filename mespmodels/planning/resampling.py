@@ -9,6 +9,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from mespmodels import gate
+from mespmodels.config import Config
 from mespmodels.display import status_line
 from mespmodels.formulations.core.arrays import Matrix, Vector
 from mespmodels.formulations.core.errors import InputError
@@ -85,6 +86,7 @@ def stability(
         return MESP(Covariance.from_observations(rows, shrink=shrink, standardize=standardize), s, **options)
 
     stated(given.values)  # so that a fault of the arguments is not blamed on a sample
+    time_limit = Config.load(None).get("search", "time_limit", time_limit)
     found = shares(
         complete_rows(given.values),
         stated,
