@@ -32,6 +32,11 @@ def for_spreadsheet(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
+def from_spreadsheet(cell: Any) -> Any:
+    """Without the apostrophe that `for_spreadsheet` adds."""
+    return cell[1:] if isinstance(cell, str) and cell and for_spreadsheet(cell[1:]) == cell else cell
+
+
 def listed(items: Iterable[object], most: int = 8) -> str:
     names = [printable(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

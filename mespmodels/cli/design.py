@@ -21,7 +21,7 @@ from mespmodels.planning.factorial import factorial
 from mespmodels.problems.base import Options
 from mespmodels.problems.doptimal import DOptimal
 from mespmodels.problems.experiments.runs import count_column, is_bare_sheet
-from mespmodels.text import for_spreadsheet, listed
+from mespmodels.text import from_spreadsheet, listed
 
 _MAKE_A_DESIGN = ("prior", "formula", "factor", "replicates", "done", "runs", "shuffle")
 _FOR_OTHER_FILES = ("kind", "encoding", "decimal", "na", "repair", "unplaced")
@@ -132,9 +132,9 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
             cells = io.read_design(path, label="label", quiet=True, **options).index
         else:
             cells = [_as_written(cell, labels) for cell in runs["label"].tolist()]
-        return runs.assign(label=labels.from_text(str(_unescaped(cell)) for cell in cells))
+        return runs.assign(label=labels.from_text(str(from_spreadsheet(cell)) for cell in cells))
     if isinstance(dataset, Factors):
-        runs = runs.map(_unescaped).rename(columns=_unescaped)
+        runs = runs.map(from_spreadsheet).rename(columns=from_spreadsheet)
         numbered = runs.select_dtypes("number").columns.intersection(levels)
         return runs.assign(**{name: runs[name].map("{:.15g}".format, na_action="ignore") for name in numbered})
     if dataset.parameters is None:
@@ -160,8 +160,3 @@ def _as_written(cell: object, labels: Labels) -> object:
     if len(alike) > 1:
         raise InputError(f"The labels {listed(alike)} read as one number in a run sheet. Rename them.")
     return alike[0] if alike else f"{cell:.15g}"
-
-
-def _unescaped(cell: object) -> object:
-    """Without the apostrophe that a saved run sheet puts before text that looks like a spreadsheet's formula."""
-    return cell[1:] if isinstance(cell, str) and cell and for_spreadsheet(cell[1:]) == cell else cell

@@ -10,7 +10,7 @@ from mespmodels.io import source
 from mespmodels.io.dataset import Remarks
 from mespmodels.io.formats.encoding import as_utf8
 from mespmodels.io.reading import blaming
-from mespmodels.text import for_spreadsheet
+from mespmodels.text import from_spreadsheet
 
 
 def expand(flags: Namespace) -> dict[str, bool]:
@@ -48,5 +48,4 @@ def _chosen(row: dict[str, str | None]) -> list[str]:
     label, chosen = row["label"] or "", (row.get("chosen", "true") or "").lower()
     if chosen not in ("true", "false", "1", "0"):
         raise ValueError(f"chosen is {chosen!r} for {label!r}, and not true or false")
-    label = label[1:] if label and for_spreadsheet(label[1:]) == label else label
-    return [label] * int(row.get("count") or 1) * (chosen in ("true", "1"))
+    return [from_spreadsheet(label)] * int(row.get("count") or 1) * (chosen in ("true", "1"))
