@@ -286,3 +286,23 @@ def test_printing_shows_the_values_in_use(problem):
     assert "will start" in str(model)
     assert f"gamma = {model.bound().parameters['gamma']:.6g}" in str(model)
     assert "will start" not in str(model)
+
+
+def test_cuts_stay_with_the_problem_that_a_model_states():
+    plain = problem = mm.MESP(np.diag([1.0, 2, 4, 9]), 2)
+    for i in (2, 1):
+        model = mm.formulate(problem, "bqp", scaling=1.0)
+        problem = model.add_constraint(model.X[i, 3] <= 0).as_search()[0]
+    assert mm.solve(problem).indices == (0, 3)
+    mm.solve(plain, certificate="proof")
+    for ignoring in (lambda: mm.verify(problem, "proof"), lambda: mm.reductions.complement(problem)):
+        with pytest.raises(mm.InputError, match="cuts on X"):
+            ignoring()
+
+
+def test_an_expression_for_x_does_not_pass_for_a_constraint():
+    model = mm.formulate(mm.MESP(np.diag([1.0, 2, 4]), 1), "diagonal", x=cp.multiply([1, 1, 0], cp.Variable(3)))
+    with pytest.raises(mm.InputError, match="x is an expression"):
+        model.add_constraint(model.x[0] <= 0)
+    with pytest.warns(RuntimeWarning, match="all subsets"):
+        mm.solve(model)

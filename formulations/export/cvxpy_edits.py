@@ -46,6 +46,8 @@ class AddedConstraint:
                 "Only a linear constraint on this model's x (and X, in bqp) can be added, such as "
                 "model.x[0] + model.x[1] <= 1. For any other, build a cvxpy problem from model.objective and "
                 "model.constraints; its value is the solver's, and is not certified."
+                + " This model's x is an expression; to add rows on it, formulate the bound on a cvxpy.Variable."
+                * bool(unknowns.x.args)
             )
         self.is_cut = id(unknowns.X) in used
         self._signs = (

@@ -90,6 +90,10 @@ class Edits:
             return self._given_x
         return Multiplier(self._base.n, name="x") if is_dual(self.formulation) else self.formulation.x
 
+    @property
+    def x_is_expression(self) -> bool:
+        return self._given_x is not None and bool(self._given_x.args)
+
     @cached_property
     def _unknowns(self) -> "Unknowns":
         from mespmodels.formulations.export.cvxpy_edits import Unknowns

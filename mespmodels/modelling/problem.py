@@ -1,6 +1,7 @@
 """The problem that an edited model states."""
 
 import copy
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +19,13 @@ from mespmodels.problems.base import Problem
 
 def as_edited(problem: Problem, edits: Edits) -> Problem:
     edits.apply()
+    if edits.x_is_expression:
+        warnings.warn(
+            "This model's x is an expression, and the search ranges over all subsets, whether or not that can reach "
+            "them. To restrict them, formulate the bound without x=, and use add_constraint.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
     (rows, adding), cuts = edits.side_constraints(), edits.cuts
     if not adding and isinstance(problem.instance, Entropy) and problem.instance.conflicts is not None:
         raise InputError("The rows in 'side' that state the graph were changed. Change the problem's edges instead.")
@@ -34,4 +42,6 @@ def as_edited(problem: Problem, edits: Edits) -> Problem:
 
 
 def _under_cuts(problem: Problem, cuts: Cuts, region: Region) -> Instance:
+    if region.cuts is not None:  # the problem was itself made by a model with cuts
+        cuts = Cuts(sparse.vstack([cuts.rows, region.cuts.rows], format="csr"))
     return problem._build(replace(region, cuts=cuts))

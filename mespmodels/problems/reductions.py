@@ -133,6 +133,11 @@ def _require(source: Problem, kind: type[Problem], definite: bool = False) -> No
         raise InputError(
             "A MESP chooses each variable once, so a design with replicates has no reduction. Solve it as it is."
         )
+    if (region := source.instance.region).cuts is not None or region.spacings:
+        raise InputError(
+            "A reduction carries constraints as rows, and this problem has cuts on X or a minimum distance that is too "
+            "large to list. Solve it as it is."
+        )
     if definite and (rank := cast(MESP, source).rank) < source.n:
         raise InputError(f"This reduction needs a definite C, but its rank is {rank} of {source.n}. Use to_doptimal.")
 

@@ -58,6 +58,8 @@ def checker_data(problem: Problem) -> checker.Data:
     if problem.replicated:
         raise InputError("Certificates do not cover a design with replicates. Solve it without one.")
     instance, region = problem.instance, problem.instance.region
+    if region.cuts is not None:
+        raise InputError("Certificates do not cover cuts on X. State them as rows on x, or solve without one.")
     if region.spacings or (isinstance(instance, ImplicitEntropy) and len(region.b) * region.n > MOST_ROW_ENTRIES):
         raise InputError("Certificates do not cover so many constraints on so many variables. Solve it without one.")
     feasible = region.s, region.state, region.A.toarray(), region.b
