@@ -276,3 +276,13 @@ def test_only_some_bounds_have_an_algebraic_form(problem):
 def test_the_grey_box_has_the_hessian_method_only_if_it_has_hessians(problem):
     boxes = [mm.formulate(problem, name).to_pyomo().relaxation.get_external_model() for name in ("linx", "ddfact")]
     assert [hasattr(box, "evaluate_hessian_outputs") for box in boxes] == [True, False]
+
+
+def test_suffixes_given_by_name_are_filled_and_the_used_model_pickles():
+    model = mm.formulate(mm.MESP(np.diag([1.0, 2, 4]), 1), "ddfact")
+    m = model.to_pyomo()
+    solve(m, suffixes=["ipopt_zL_out"])
+    assert m.x[0] in m.ipopt_zL_out
+    assert solve(pickle.loads(pickle.dumps(model)).to_pyomo()) == pytest.approx(np.log(4), abs=1e-6)
+    with pytest.raises(mm.InputError, match="to_pyomo"):
+        solve(model)

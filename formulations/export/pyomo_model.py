@@ -25,6 +25,10 @@ class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
         self.formulation, self._multiplier = formulation, 1.0
         self._x: Vector = np.zeros(0)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the last tangent, which may hold a local function."""
+        return {name: value for name, value in vars(self).items() if name != "_tangent"}
+
     def input_names(self) -> list[str]:
         return [f"x[{i}]" for i in range(self.formulation.region.n)]
 

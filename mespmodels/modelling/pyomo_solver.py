@@ -42,6 +42,7 @@ _ENDINGS = {
     -5: TerminationCondition.maxTimeLimit,
 }
 _WITH_A_POINT = (TerminationCondition.optimal, TerminationCondition.maxIterations, TerminationCondition.maxTimeLimit)
+_OF_BOUNDS = ("ipopt_zL_out", "ipopt_zU_out")
 _PRINTED = 5  # Ipopt's usual print level
 
 
@@ -99,7 +100,9 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         symbolic_solver_labels: bool = False,
     ) -> SolverResults:
         """Solve the model, and load its variables and suffixes. No files are made, so the last two change nothing."""
-        began = time.perf_counter()
+        began, suffixes = time.perf_counter(), list(suffixes)
+        if not hasattr(model, "component_data_objects"):
+            raise InputError(f"This solver takes a Pyomo model, not a {type(model).__name__}. Pass model.to_pyomo().")
         given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         boxes = pyomo_edits.active(model, ExternalGreyBoxBlock)
         for block in boxes:
@@ -111,7 +114,7 @@ class PyomoSolver(OptSolver):  # type: ignore[misc]
         for block in exports:
             if block.link.edits is not None:
                 block.link.edits.mirror()
-        of_bounds = any(model.component(name) is not None for name in ("ipopt_zL_out", "ipopt_zU_out"))
+        of_bounds = any(name in suffixes or model.component(name) is not None for name in _OF_BOUNDS)
         needs_ipopt = given or of_bounds or ((tee or logfile) and Ipopt().available())
         with one_blas_thread():
             if not needs_ipopt and (reading := _linear_reading(model, boxes)):
@@ -262,7 +265,7 @@ def _results(model: PyomoModel, outcome: _Outcome) -> SolverResults:
         solution.status = SolutionStatus.optimal if optimal else SolutionStatus.stoppedByLimit
         solution._cuid, solution.message = False, outcome.message
         for variable, value in outcome.values.items():
-            of_bounds = zip(("ipopt_zL_out", "ipopt_zU_out"), outcome.bound_duals.get(variable, ()), strict=False)
+            of_bounds = zip(_OF_BOUNDS, outcome.bound_duals.get(variable, ()), strict=False)
             solution.variable[variable.name] = {"Value": value, **dict(of_bounds)}
         for constraint, dual in outcome.duals.items():
             solution.constraint[constraint.name] = {"Dual": dual}
