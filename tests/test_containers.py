@@ -237,6 +237,48 @@ def test_designs_take_any_table(rng):
     assert values == pytest.approx([values[0]] * 3)
 
 
+def test_rarer_containers_give_the_same_row():
+    pa, C = pytest.importorskip("pyarrow"), pd.DataFrame(np.eye(3), list("abc"), list("abc"))
+    for costs in (
+        sparse.dok_array(np.array([2.0, 0, 1])),
+        {"a": 2, "b": 0, "c": 1}.values(),
+        type("LikeDasks", (), {"divisions": (), "compute": lambda _: pd.Series([1, 2, 0], list("cab"))})(),
+        xr.DataArray([1, 2, 0], dims="station", coords={"name": ("station", list("cab"))}),
+        pa.record_batch({"c": [1], "a": [2], "b": [0]}),
+    ):
+        problem = mm.MESP(C, 1, constraints=c.budget(costs, np.array(5.0)))
+        assert (problem.A.toarray().tolist(), problem.b.tolist()) == ([[2, 0, 1]], [5])
+    kept = pa.Table.from_pandas(pd.DataFrame({"u": [1.0, 2, 3]}, [7, 3, 5]))
+    for table in (kept, pl.from_arrow(kept)):
+        assert (mm.DOptimal(table, 1).labels, mm.DOptimal(table, 1).terms) == ((7, 3, 5), ("u",))
+
+
+def test_limits_are_matched_to_their_rows():
+    sites = pd.DataFrame({"cost": [1, 2, 3], "weight": [3, 2, 1]})
+    rows = [sites.cost, sites.weight]
+    for A, b in (
+        (rows, {"weight": 9, "cost": 4}),
+        (pl.from_pandas(sites).get_columns(), {"weight": 9, "cost": 4}),
+        (rows, pd.Series([4, 9], list("pq"))),
+        (sites.T.values, {1: 9, 0: 4}),
+    ):
+        assert mm.MESP(np.eye(3), 1, A=A, b=b).b.tolist() == [4, 9]
+    with pytest.raises(mm.InputError, match="two ways"):
+        mm.MESP(np.eye(3), 1, A=sites.T.values, b=pd.Series([9, 4], [1, 0]))
+
+
+def test_labels_and_columns_are_not_passed_over_in_silence():
+    C = pd.DataFrame(np.eye(3), list("abc"), list("abc"))
+    with pytest.raises(mm.InputError, match="only some"):
+        mm.MESP(C, 1, labels=pd.Series(list("CBZ"), list("cbz")))
+    for edges in ({("a", "b"): 0, ("b", "c"): 1}, [row for _, row in C.iloc[::-1, ::-1].iterrows()]):
+        with pytest.raises(mm.InputError, match="Pass"):
+            mm.Clustering(C, 2, edges)
+    sites = pd.DataFrame({"id": [10, 20], "x": [0.0, 1], "y": [0.0, 0], "Depth (m)": [0.0, 1]})
+    with pytest.warns(RuntimeWarning, match="has 'id' besides"):
+        c.min_distance(sites, 2)
+
+
 def used_objects():
     """One of each public class, after it has done its work, with a function that reads it."""
     network, x = mm.datasets.example_network(), np.arange(30.0)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -21,6 +21,7 @@ Series: TypeAlias = Any  # pandas.Series
 Axis: TypeAlias = tuple[Hashable, ...] | None
 
 MOST_DENSE_ENTRIES = 400_000_000
+ARROW_INDEX = "__index_level_0__"  # the column in which Arrow and Parquet keep a pandas index that has no name
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,19 @@ def _is(given: Data, library: str, *kinds: str) -> bool:
     return module is not None and isinstance(given, tuple(vars(module)[kind] for kind in kinds))
 
 
+def _computed(given: Data) -> Data:
+    """Dask's tables and columns as pandas', since any other way to their numbers drops the index."""
+    return given.compute() if hasattr(type(given), "divisions") and hasattr(type(given), "compute") else given
+
+
 def _foreign_frame(given: Data) -> Data:
     """A frame without an index, as polars and Arrow have, in narwhals' terms; None for anything else."""
     if _is(given, "pandas", "DataFrame") or not is_frame(given):
         return None
     import narwhals
 
+    if _is(given, "pyarrow", "RecordBatch"):
+        given = sys.modules["pyarrow"].table(given)
     frame = narwhals.from_native(given, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         return frame.collect()
@@ -69,7 +77,7 @@ def is_frame(given: Data) -> bool:
 
 def as_pandas(given: Data) -> Frame:
     """A table of any library as a private DataFrame, with its columns' types. Anything else is returned as it is."""
-    if _is(given, "pandas", "DataFrame"):
+    if _is(given := _computed(given), "pandas", "DataFrame"):
         return given.copy()
     if (frame := _foreign_frame(given)) is None:
         return given
@@ -137,7 +145,15 @@ def index_of(given: Data) -> Axis:
     """The labels of the entries of a Series, or of a DataArray with one axis."""
     if _is(given, "pandas", "Series"):
         return _axis(given.index)
-    return _axis(given.indexes.get(given.dims[0])) if _is(given, "xarray", "DataArray") and given.ndim == 1 else None
+    return _along(given, given.dims[0]) if _is(given, "xarray", "DataArray") and given.ndim == 1 else None
+
+
+def _along(given: Data, axis: Hashable) -> Axis:
+    """A DataArray's index of that axis; or else its one coordinate of text there, if that tells the entries apart."""
+    if axis in given.indexes:
+        return _axis(given.indexes[axis])
+    texts = [own.values for own in given.coords.values() if own.dims == (axis,) and _has_words(own.values)]
+    return _axis(texts[0]) if len(texts) == 1 and len(set(texts[0])) == len(texts[0]) else None
 
 
 def numbers(given: Data, name: str, *, missing: bool = False) -> Given:
@@ -180,29 +196,27 @@ def readings(given: Data, name: str) -> Given:
 
 
 def _unpacked(given: Data, name: str) -> Given:
-    if _is(given, "pandas", "DataFrame"):
+    if _is(given := _computed(given), "pandas", "DataFrame"):
         return _pandas_table(given, name)
     if (frame := _foreign_frame(given)) is not None:
         return _table({heading: frame[heading].to_numpy() for heading in frame.columns}, name)
     if isinstance(given, np.ndarray) and given.dtype.names and given.ndim == 1:
         return _table({heading: given[heading] for heading in given.dtype.names}, name)
     if _is(given, "xarray", "DataArray"):
-        rows, columns, *_ = (*(_axis(given.indexes.get(axis)) for axis in given.dims), None, None)
+        rows, columns, *_ = (*(_along(given, axis) for axis in given.dims), None, None)
         return replace(_array(given.values, name), rows=rows, columns=columns)
     if _is(given, "xarray", "Dataset"):
         raise InputError(f"{name} takes one variable of a Dataset, as in dataset[NAME].")
+    if sparse.issparse(given):  # one kind of which is a mapping too
+        if np.prod(given.shape, dtype=float) > MOST_DENSE_ENTRIES:
+            raise InputError(f"{name} is {given.shape}, beyond the limit of 20,000 variables. Use fewer.")
+        return _array(given.toarray(), name)
     if isinstance(given, Mapping):
         found = _sequence(list(given.values()), name)
         if found.values.ndim != 1:
             raise InputError(f"{name} as a mapping takes one number for each label. For a table, pass a DataFrame.")
         return replace(found, rows=_axis(given), ordered=False)
-    if sparse.issparse(given):
-        if np.prod(given.shape, dtype=float) > MOST_DENSE_ENTRIES:
-            raise InputError(f"{name} is {given.shape}, beyond the limit of 20,000 variables. Use fewer.")
-        return _array(given.toarray(), name)
-    if isinstance(given, list | tuple):
-        return _sequence(given, name)
-    if isinstance(given, Iterable) and iter(given) is given:
+    if isinstance(given, list | tuple | Iterator | ValuesView):
         return _sequence(list(given), name)
     return replace(_array(given, name), rows=index_of(given))
 
@@ -227,7 +241,7 @@ def _array(given: Data, name: str) -> Given:
     return Given(values, precision=precision)
 
 
-def _sequence(entries: list[Data] | tuple[Data, ...], name: str) -> Given:
+def _sequence(entries: list[Data], name: str) -> Given:
     """Rows that have labels of their own are put in the order of the first."""
     if all(type(entry) in (int, float, bool) or isinstance(entry, np.generic) for entry in entries):
         return _array(entries, name)
@@ -277,7 +291,9 @@ def _table(columns: dict[str, NDArray[np.generic]], name: str) -> Given:
     """A table that has no index. Its rows are labelled by its one column of text, if that tells them apart."""
     text = [heading for heading, column in columns.items() if column.dtype.kind in "OUT" and _has_words(column)]
     rows = None
-    if len(text) == 1 and len(set(columns[text[0]])) == len(columns[text[0]]):
+    if ARROW_INDEX in columns:
+        rows = _axis(columns.pop(ARROW_INDEX))
+    elif len(text) == 1 and len(set(columns[text[0]])) == len(columns[text[0]]):
         rows = _axis(columns.pop(text[0]))
     found = _stacked(list(columns.items()), rows, name)
     invented = list(columns) == [f"column_{j}" for j in range(len(columns))]  # as polars heads a bare array

@@ -39,6 +39,12 @@ def _reordering(keys: Sequence[Hashable], labels: Sequence[Hashable] | None) -> 
     return np.array(found, dtype=np.intp) if -1 not in found and len(set(found)) == len(found) else None
 
 
+def _misplaced(keys: Sequence[Hashable], labels: Sequence[Hashable]) -> bool:
+    """Whether some text stands among both, at different places."""
+    place = _places(labels)
+    return any(isinstance(key, str) and place.get(key, i) != i for i, key in enumerate(keys))
+
+
 class Labels(tuple[Hashable, ...]):
     """Unique names, in the order of the variables. Without names, the positions serve."""
 
@@ -78,6 +84,11 @@ class Labels(tuple[Hashable, ...]):
             raise InputError(
                 "labels has the data's own labels in another order. To keep those, leave labels out; "
                 "to rename the variables by position, pass the data as .to_numpy()."
+            )
+        elif named and _misplaced(index or (), own or ()):
+            raise InputError(
+                "labels is indexed by only some of the data's own labels, and in another order. "
+                "Make the two match; or, to rename the variables by position, pass labels as .to_numpy()."
             )
         else:
             renamed = self

@@ -1,13 +1,17 @@
 """Coordinates, with their columns read by name where they have names."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 
 from mespmodels.formulations.core.arrays import Matrix
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.gate.containers import Data, Given, numbers
-from mespmodels.gate.headings import Axis, by_heading
+from mespmodels.gate.headings import Axis, by_heading, plain_name
 from mespmodels.gate.labels import Labels
+from mespmodels.text import listed
+
+_FURTHER_AXIS = re.compile(r"[zt]|(z(coord|pos)|elev|alt|height|depth|time).*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +27,7 @@ class Places:
         """From x and y, or from columns headed as latitude and longitude; matched to the labels, if any."""
         found = numbers(given, "coordinates")
         degrees = {"latitude", "longitude"} <= {*_axes(found)}
-        found = places(found, geographic=degrees)
+        found = places(found, geographic=degrees, for_distances=False)
         xy = found.values if labels is None else labels.arranged(found, "the table of coordinates")
         return Places(xy[:, ::-1] if degrees else xy, degrees)
 
@@ -43,7 +47,7 @@ def _axes(table: Given) -> list[Axis | None]:
     return [clue.axis if (clue := by_heading(str(heading))) else None for heading in table.columns or ()]
 
 
-def places(given: Data, *, geographic: bool = False, name: str = "coordinates") -> Given:
+def places(given: Data, *, geographic: bool = False, name: str = "coordinates", for_distances: bool = True) -> Given:
     """A row for each site: latitude then longitude if `geographic`, and otherwise x, y and any further axes."""
     found = numbers(given, name)
     if found.values.ndim not in (1, 2) or not found.values.size:
@@ -71,6 +75,14 @@ def places(given: Data, *, geographic: bool = False, name: str = "coordinates") 
             )
         order = pair("x", "y")
         order += [j for j in range(len(axes)) if order and j not in order]
+        strangers = [headings[j] for j in order[2:] if not _FURTHER_AXIS.fullmatch(plain_name(str(headings[j])))]
+        if strangers and for_distances:
+            warnings.warn(
+                f"{name} has {listed(map(repr, strangers))} besides x and y, and distances are taken along every "
+                "column. Pass only the coordinates; or, if all are meant, pass .to_numpy().",
+                RuntimeWarning,
+                stacklevel=3,
+            )
     if not order:
         return found
     return replace(found.holding(found.values.take(order, 1)), columns=tuple(headings[j] for j in order))

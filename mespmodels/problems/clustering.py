@@ -75,6 +75,10 @@ def _adjacency(edges: Data, labels: Labels) -> Flags:
         edges = list(edges.edges())
     if gate.is_frame(edges) and n > 1 and (table := gate.as_pandas(edges)).shape == (n, n + 1):
         edges = table.set_index(table.columns[0])  # a table without an index has the labels in a column
+    if isinstance(edges, dict) and not sparse.issparse(edges) and 0 in filter(np.isscalar, edges.values()):
+        raise InputError("edges is a dict with values of 0, and only its keys would count. Pass a list of the pairs.")
+    if isinstance(edges, list | tuple) and any(len(gate.index_of(row) or ()) > 2 for row in edges):
+        raise InputError("edges is a list of labelled rows. Pass them as one table, as pandas.DataFrame(rows).")
     if not hasattr(edges, "shape"):
         try:
             edges = [tuple(entry) if not isinstance(entry, str) else (entry,) for entry in edges]

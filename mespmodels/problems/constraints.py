@@ -80,6 +80,7 @@ class _Rows:
     matrix: Coefficients
     names: tuple[Hashable, ...] | None = None
     precision: float = EPS
+    loosely: bool = False  # whether the names are only those of Series, which b need not use
 
 
 def _coefficients(A: Data) -> _Rows:
@@ -88,9 +89,12 @@ def _coefficients(A: Data) -> _Rows:
         entries = gate.numbers(matrix.data, "A")
         matrix.data = entries.values.copy()
         return _Rows(partial(_as_it_is, matrix), None, entries.precision)
-    if isinstance(A, list | tuple) and any(hasattr(row, "keys") for row in A):
+    if isinstance(A, list | tuple) and any(hasattr(row, "keys") or hasattr(row, "name") for row in A):
         rows = [gate.numbers(row, "a row of A") for row in A]
-        return _Rows(partial(_vectors, rows, "a row of A", False), None, max(row.precision for row in rows))
+        names = tuple(None if gate.is_frame(row) else getattr(row, "name", None) for row in A)
+        named = None not in names and len(set(names)) == len(names)
+        precision = max(row.precision for row in rows)
+        return _Rows(partial(_vectors, rows, "a row of A", False), names if named else None, precision, loosely=True)
     table = gate.numbers(A, "A")
     if table.values.ndim == 1:
         return _Rows(partial(_vectors, [table], "A", False), None, table.precision)
@@ -126,8 +130,9 @@ def _signed(left: _Rows, limits: Data, *signs: int) -> Constraint:
 
 def _signed_rows(left: _Rows, limits: Given, signs: tuple[int, ...], labels: Labels) -> tuple[Sparse, Vector]:
     A, b = left.matrix(labels), limits.values.ravel()
-    if left.names is not None and limits.rows is not None and limits.rows != left.names:
-        names = Labels.of(left.names, len(left.names))
+    if limits.rows is not None and limits.rows != left.names:
+        used = not left.loosely or not set(limits.rows).isdisjoint(left.names or ())
+        names = Labels.of(left.names if used else None, A.shape[0])
         if not names.positional or set(limits.rows) == set(names):
             b = names.vector(limits, "b", complete=True)
     if A.shape != (len(b), len(labels)):
