@@ -209,6 +209,10 @@ def escaped(text):
         ("(1 + dose):depth", "b \\+ a:b"),
         ("-dose + depth", r"I\(-dose\)"),
         ("dose:depth + dose:soil", r"Add \+ dose\."),
+        ("log(dose, 2)", r"I\(log\(dose\) / log\(2\)\)"),
+        ("poly(dose, depth, degree=2)", "quad"),
+        ("(dose > 10)", r"inside I\(\)"),
+        ("I(dose * (depth != '1'))", "another type"),
         ("factor(dose)", r"C\(a\)"),
         ("poly(dose, 2, raw=TRUE)", "Write True"),
         ("bs(dose, df=4, knots=[15])", "ignored"),
@@ -282,3 +286,15 @@ def test_their_remedies_work():
 def test_numbers_held_as_objects_are_squared_too():
     frame = pd.DataFrame(itertools.product([-1, 0, 1], repeat=2), columns=["a", "b"])
     assert model("quad(a, b)", frame.astype(object), 8).terms == model("quad(a, b)", frame, 8).terms
+
+
+def test_truth_values_are_compared_with_truth_values_only():
+    frame = SOILS.assign(wet=SOILS.depth > 1)
+    assert model("I(dose * (wet != True))", frame).design[:, 1].tolist() == (frame.dose * ~frame.wet).tolist()
+    with pytest.raises(mm.InputError, match="wet == True"):
+        model("I(dose * (wet != 1))", frame)
+
+
+def test_one_knot_needs_no_list():
+    frame = pd.DataFrame({"a": np.arange(12.0)})
+    assert np.array_equal(model("bs(a, knots=3)", frame).design, model("bs(a, knots=[3])", frame).design)

@@ -67,6 +67,7 @@ class Formula:
         ]
         self._used: set[str] = set()
         self._coded: set[str] = set()  # what stands in C()
+        self._compared: list[tuple[str, object]] = []  # what is compared with a constant, and that constant
         self._truths: dict[str, str] = {}  # comparisons, by the expression that makes levels of them
         terms = self._terms(text)
         self._levels = {
@@ -74,6 +75,7 @@ class Formula:
             for k, alias in enumerate(self._aliases)
             if alias in self._used and not self._numeric[k]
         }
+        self._check_comparisons()
         recipe = formulaic.SimpleFormula([Term(map(_factor, term or ["1"])) for term in terms])
         table = self._table(frame, "the candidates")
         coded = table.select_dtypes("number").filter(sorted(self._coded))
@@ -150,6 +152,18 @@ class Formula:
             return self._numeric[self._aliases.index(factor)]
         return not factor.startswith("C(") and not _is_comparison(ast.parse(factor, mode="eval").body)
 
+    def _check_comparisons(self) -> None:
+        """R converts one side to the other's type, where pandas would find them unequal throughout."""
+        for alias, constant in self._compared:
+            if alias not in self._aliases:
+                continue
+            levels = self._levels.get(self._aliases.index(alias), [0.0])
+            if levels and not any(_may_equal(level, constant) for level in levels):
+                raise InputError(
+                    f"{self._shown(alias)} is compared with {constant!r}, but holds another type. "
+                    f"Write it as its values are written, as in {self._shown(alias)} == {levels[-1]!r}."
+                )
+
     def _check_coding(self, terms: list[tuple[str, ...]]) -> None:
         for part in self._spec.structure:
             if not part.columns:
@@ -194,6 +208,8 @@ class Formula:
             case ast.Compare(left=left, ops=[comparison], comparators=[right]) if isinstance(comparison, _COMPARISONS):
                 self._check(left, argument=True)
                 self._check(right, argument=True)
+                sides = ((left, right), (right, left))
+                self._compared += [(ast.unparse(a), b.value) for a, b in sides if isinstance(b, ast.Constant)]
             case ast.Call(func=called, args=given, keywords=named) if ast.unparse(called) in {
                 *_CALLS,
                 *self._functions,
@@ -290,6 +306,12 @@ def _left_behind(*given: object, **named: object) -> ArrayLike:
     raise InputError("it could not be pickled with the problem. Define it with def, at the top of a module.")
 
 
+def _may_equal(level: object, constant: object) -> bool:
+    if isinstance(level, bool | str):
+        return type(level) is type(constant)
+    return not (isinstance(level, Real) and isinstance(constant, str))
+
+
 def _factor(source: str) -> Factor:
     return Factor(source, eval_method="literal" if source == "1" else "lookup" if source.isidentifier() else "python")
 
@@ -313,4 +335,6 @@ def _b_splines(
 ) -> object:
     """As R's: the knots may come in any order, and the end pieces extend to runs beyond the candidates."""
     options.setdefault("extrapolation", "extend" if _state else "raise")
-    return basis_spline(x, df, None if knots is None else sorted(knots), *others, _state=_state, **options)
+    return basis_spline(
+        x, df, None if knots is None else np.sort(knots, axis=None).tolist(), *others, _state=_state, **options
+    )

@@ -58,6 +58,8 @@ class Terms:
         return self._text[self._tokens[first].start() : self._tokens[self._at - 1].end()]
 
     def _unreadable(self) -> InputError:
+        if self._next in ("<", ">", "=", "!"):
+            return InputError(f"Cannot read the formula {self._text!r}. A comparison goes inside I(), as in I(a > 3).")
         cause = f"{self._next} is out of place" if self._next else "it ends too soon"
         return InputError(
             f'Cannot read the formula {self._text!r}: {cause}. It must be one sum of terms, such as "a + b + a:b".'

@@ -49,6 +49,10 @@ def _trap_at(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id="bs"), args=given, keywords=named):
             if {"df", "knots"} <= {*("x", "df", "knots")[: len(given)], *(keyword.arg for keyword in named)}:
                 return f"In {ast.unparse(node)}, one of df and knots would be ignored. Give only one."
+        case ast.Call(func=ast.Name(id="poly"), args=[_, second, *_]) if ALIAS.search(ast.unparse(second)):
+            return f"In {ast.unparse(node)}, poly takes one factor. Write quad(a, b), or list the powers and products."
+        case ast.Call(func=ast.Name(id="log"), args=[inner, base]) if not ALIAS.search(ast.unparse(base)):
+            return f"log takes one argument. Write I(log({ast.unparse(inner)}) / log({ast.unparse(base)}))."
         case ast.Call(func=called) if function := MATHEMATICS.get(ast.unparse(called).removeprefix("np.")):
             # NumPy would take one more as the place to write its answer.
             if len(node.args) != function.nin or node.keywords:
