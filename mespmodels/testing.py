@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from mespmodels.formulations.core.errors import InputError, PluginError, unknown
 from mespmodels.formulations.core.majorant import Majorant
 from mespmodels.formulations.core.threads import one_blas_thread
 from mespmodels.modelling import Model
-from mespmodels.problems.base import Problem
+from mespmodels.problems.base import Problem, require_problem
 from mespmodels.solvers.base import Request
 from mespmodels.solvers.dispatch import INAPPLICABLE, Dispatcher
 from mespmodels.solving import solve
@@ -64,6 +65,7 @@ def enumerate_subsets(problem: Problem) -> list[tuple[float, tuple[int, ...]]]:
     >>> mm.testing.enumerate_subsets(mm.MESP(np.diag([1.0, 0.5]), 1))[0]
     (0.0, (0,))
     """
+    require_problem(problem)
     if _choices(problem) > MOST_SUBSETS:
         raise InputError(f"There are more than {MOST_SUBSETS:,} subsets. Enumerate a smaller problem.")
     if problem.replicated:
@@ -102,10 +104,13 @@ def assert_valid(problem: Problem, bound: Bound | float | str, *, tolerance: flo
     --------
     >>> mm.testing.assert_valid(mm.MESP(np.eye(4) + 1, 2), "ddfact-aug", kappa=0.5)
     """
-    if options and not isinstance(bound, str | list):
+    require_problem(problem)
+    if not isinstance(bound, Bound | Real | str | list | tuple):
+        raise InputError(f"assert_valid takes a Bound, a number or a name, not a {type(bound).__name__}.")
+    if options and not isinstance(bound, str | list | tuple):
         raise InputError(f"{', '.join(options)} cannot apply to a bound that is computed already. Pass its name.")
     found, backend, model = bound, options.pop("backend", None), None
-    if isinstance(found, str | list):
+    if isinstance(found, str | list | tuple):
         if "x" in options:
             raise InputError("assert_valid takes no x.")
         model = None if problem.replicated else bounding.formulate(problem, found, **options)

@@ -129,3 +129,12 @@ def test_a_baseline_of_format_1_opens_as_it_may_have_been_saved(problem):
     text = f"# mespmodels baseline 1\r\ns,bound,backend,value\r\n3.0,linx,native,{table['value'][0]} # kept\r\n"
     Path("baseline.csv").write_bytes(text.encode("utf-8-sig"))
     assert_matches_baseline(table, "baseline.csv")
+
+
+def test_assert_valid_takes_a_mix_as_a_tuple_and_names_what_it_cannot_take():
+    problem = mm.MESP(np.diag([1.0, 2]), 1)
+    mm.testing.assert_valid(problem, ("diagonal", "spectral"))
+    model = mm.formulate(problem, "diagonal")
+    for arguments in ((model, "diagonal"), (problem, model)):
+        with pytest.raises(mm.InputError, match="not a Model"):
+            mm.testing.assert_valid(*arguments)
