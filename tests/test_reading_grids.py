@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from saved_files import LAT, LON, NAMES, READINGS, assert_covariance, read
+from saved_files import LAT, LON, NAMES, READINGS, assert_covariance, assert_sites, read
 
 import mespmodels as mm
 
@@ -31,7 +31,7 @@ def write(variables, format="NETCDF4", **attributes):
         for name, (axes, values, *about) in variables.items():
             values, axes, about = np.asarray(values), axes.split(), dict(*about)
             if values.dtype.kind == "S":
-                values, axes = values[:, None].view("S1"), [*axes, "letters"]
+                values, axes = np.ascontiguousarray(values)[..., None].view("S1"), [*axes, f"letters{values.itemsize}"]
             for axis, size in zip(axes, values.shape, strict=True):
                 if axis not in file.dimensions:
                     file.createDimension(axis, size)
@@ -118,6 +118,70 @@ def test_stations_are_paired_by_time(rng):
     assert_covariance(mm.io.read("file.nc", repeats="mean"), NAMES, merged.cov())
 
 
+def test_own_times_that_are_not_listed_or_are_text():
+    days = np.array([np.roll(np.arange(24), j) for j in range(6)])
+    readings = STATIONS | {"v": ("s time", np.take_along_axis(X.T, days, axis=1))}
+    for clock in (
+        {"JULD": ("s time", days, DAYS)},
+        {"JULD": ("s time", days, DAYS), "time": ("time", np.arange(24))},
+        {"date": ("s time", 20200101 + days)},
+        {"date": ("s time", (np.datetime64("2020-01-01") + days).astype("S10"))},
+    ):
+        assert_covariance(mm.io.read(write(readings | clock)))
+    with pytest.raises(mm.InputError, match="date has the time 'day 0'"):
+        mm.io.read(write(readings | {"date": ("s time", np.char.add(b"day ", days.astype("S2")))}))
+    # Beside an axis with dates, it is one more variable.
+    write(STATIONS | TIME | {"v": ("when s", X), "peak": ("when s", days.T, DAYS)})
+    assert_covariance(mm.io.read("file.nc", variable="v"))
+
+
+def test_depths_that_are_not_listed_or_marked():
+    depths = np.arange(24.0)
+    for z in ({"depth": ("obs", depths)}, {"z": ("s obs", np.tile(depths, (6, 1)), {"positive": "down"})}):
+        with pytest.raises(mm.InputError, match="--select obs=0; or give --as observations"):
+            mm.io.read(write(STATIONS | z | {"v": ("obs s", X)}), variable="v")
+        assert_sites(mm.io.read("file.nc", variable="v", range=150))
+    heights = {"h": ("k", LAT, {"positive": "up"})}
+    with pytest.raises(mm.InputError, match="--select k=0"):
+        mm.io.read(write(TIME | heights | {"v": ("when k", X)}))
+    named = {"k": ("k", np.array(NAMES, "S5")), "v": ("when k", X, {"coordinates": "h"})}
+    assert_covariance(dataset := mm.io.read(write(TIME | heights | named)))
+    assert "axis k taken for the variables" in dataset.summary
+
+
+def test_gathered_cells():
+    def gathered(along):
+        land = {"land": ("land", [0, 2, 4], {"compress": along}), "v": ("when land", X[:, :3])}
+        return mm.io.read(write(TIME | GRID | {"depth": ("depth", [0, 5])} | land))
+
+    assert gathered("a b").coordinates.tolist() == [[10, 1], [10, 3], [20, 2]]
+    with pytest.raises(mm.InputError, match="along depth"):
+        gathered("depth a b")
+
+
+def test_series_compete_with_a_matrix_beside_them():
+    write(TIME | {name: ("when", READINGS[name]) for name in NAMES} | {"gain": ("p q", np.eye(3))})
+    with pytest.raises(mm.InputError, match=r"gain \(3 x 3\), when \(24 x 6\).*--variable when"):
+        mm.io.read("file.nc")
+    assert_covariance(mm.io.read("file.nc", variable="when"))
+
+
+def test_latitude_is_never_time():
+    with pytest.raises(mm.InputError, match="no times"):
+        mm.io.read(write({"v": ("lat lon", X)}))
+
+
+def test_x_and_y_in_km_beside_degrees():
+    plane = {"x": ("s", 500 + 10 * np.arange(6.0), {"axis": "X", "units": "km"}), "v": ("when s", X)}
+    plane |= TIME | {"y": ("s", np.full(6, 5800.0), {"axis": "Y", "units": "km"})}
+    assert mm.io.read(write(STATIONS | plane), range=10, geographic=False).values[0, 1] == pytest.approx(np.exp(-1))
+    pytest.importorskip("pyproj")
+    with pytest.raises(mm.InputError, match="in km") as error:
+        mm.io.read(write(plane), range=10, crs=32629, geographic=True)
+    placed = mm.io.read("file.nc", range=10, crs=str(error.value).split("'")[1], geographic=True)
+    assert placed.coordinates[0] == pytest.approx([52.3503, -9], abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "about"),
     [
@@ -128,6 +192,8 @@ def test_stations_are_paired_by_time(rng):
         ("lead", {"standard_name": "forecast_period", "units": "hours"}),
         ("member", {}),
         ("depth", {}),
+        ("k", {"cartesian_axis": "Z"}),
+        ("p", {"units": "pascal"}),
     ],
 )
 def test_a_level_or_a_member_is_neither_time_nor_space(name, about):
@@ -188,6 +254,7 @@ def test_coordinates_in_radians():
     places = {n: ("s", np.radians(at), {"standard_name": kind, "units": "radian"}) for n, (at, kind) in about.items()}
     dataset = mm.io.read(write(places | TIME | {"v": ("when s", X)}))
     np.testing.assert_allclose(dataset.coordinates.T, [LAT, LON])
+    np.testing.assert_allclose(mm.io.read(write(places), range=150).coordinates.T, [LAT, LON])
 
 
 def test_a_name_alone_makes_no_second_axis_of_time():

@@ -96,7 +96,19 @@ def of_grid_mapping(attributes: Mapping[str, object], *, kilometres: bool) -> st
         system = pyproj.CRS.from_cf(dict(attributes)) if follows else pyproj.CRS(whole)
     except (pyproj.exceptions.CRSError, KeyError):
         return None
-    return re.sub(r"\+units=\S+", "+units=km", system.to_proj4() or "") if kilometres else system.to_wkt()
+    return _in_kilometres(system) if kilometres else system.to_wkt()
+
+
+def _in_kilometres(system: "pyproj.CRS") -> str:
+    return re.sub(r"\+units=\S+", "+units=km", system.to_proj4() or "")
+
+
+def require_kilometres(crs: str) -> None:
+    if (system := _parsed(crs)).is_projected and system.axis_info[0].unit_conversion_factor != 1000:
+        raise InputError(
+            f"Its x and y are in km, but the unit of --crs is the {system.axis_info[0].unit_name}. "
+            f"Give --crs '{_in_kilometres(system)}'."
+        )
 
 
 def transformed(xy: Matrix, source: str, target: str) -> Matrix:

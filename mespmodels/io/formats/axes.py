@@ -26,9 +26,10 @@ _UNITS: dict[Kind, str] = {
     "time": r"\w+ +since .*",
     "lat": "degrees?[_ ]?n(orth)?",
     "lon": "degrees?[_ ]?e(ast)?",
-    "level": "[hk]?pa|mb|(m|milli|d|deci)?bars?|atm|level|layer|sigma_level",
+    "level": "[hk]?pa|(hecto|kilo)?pascals?|mb|(m|milli|d|deci)?bars?|atm|level|layer|sigma_level",
 }
-# The values of CF's attribute axis, and of Unidata's _CoordinateAxisType.
+# The values of CF's attribute axis, of Unidata's _CoordinateAxisType and of GFDL's cartesian_axis.
+_AXIS_ATTRIBUTES = ("_CoordinateAxisType", "axis", "cartesian_axis")
 _AXIS_TYPES: dict[Kind, str] = {
     "time": "t|time|runtime",
     "lat": "lat",
@@ -42,7 +43,7 @@ _LONG_NAMES: dict[Kind, str] = {
     "time": "time|date",
     "lat": "latitude",
     "lon": "longitude",
-    "level": r"(.*[ _])?levels?|(depth|height|altitude)\b.*",
+    "level": r"(.*[ _])?levels?|(\w+ )?(depth|height|altitude)\b.*|pressure",
     "member": "ensemble.*|reali[sz]ation.*",
 }
 _NAMES: dict[Kind, str] = {
@@ -54,9 +55,10 @@ _NAMES: dict[Kind, str] = {
     "x": r"n?[xi]|xc|rlon|easting|west_east(_stag)?|xi_\w+|n?col(umn)?s?",
     "y": r"n?[yj]|yc|rlat|northing|south_north(_stag)?|eta_\w+|n?rows?",
     "station": "n?(station|stn|site|location|gauge|sensor)s?(_?id)?|feature_id",
-    "level": r"n?z|(\w+_|[pimn])?(lev|level|layer)s?\d*|\w*depth\w*|height\w*|alt(itude)?|pres(sure)?|sigma"
-    r"|isobaric\w*|bottom_top\w*|s_rho|s_w",
-    "member": r"(\w+_)?members?(_id)?|number|ens(emble)?|reali[sz]ations?|runs?|models?|scenarios?",
+    "level": r"n?z|z_?[tw]|(\w+_|[aimnop]|sig)?(lev|level|lay|layer)s?(_?\d+|_stag)?|lv_\w+|\w*depth\w*|height\w*"
+    r"|alt(itude)?|pres(sure)?|sigma|hybrid|isobaric\w*|bottom_top\w*|s_rho|s_w",
+    "member": r"(\w+_)?members?(_id)?|(perturbation)?number|n?ens(emble)?(_\w+)?|reali[sz]ations?"
+    "|runs?|models?|scenarios?",
 }
 
 
@@ -72,7 +74,7 @@ def declared(attributes: Mapping[str, object]) -> Kind | None:
         (None if by_units == "level" else by_units)
         or _fitting(_STANDARD_NAMES, attributes.get("standard_name"))
         or ("level" if str(attributes.get("positive")).lower() in ("up", "down") else by_units)
-        or _fitting(_AXIS_TYPES, attributes.get("_CoordinateAxisType") or attributes.get("axis"))
+        or _fitting(_AXIS_TYPES, next(filter(None, map(attributes.get, _AXIS_ATTRIBUTES)), None))
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mespmodels.formulations.core.arrays import Flags, Matrix
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import cells, source
 from mespmodels.io.formats.stored import dense
 
@@ -80,6 +81,23 @@ def values_of(array: "xr.DataArray") -> Matrix:
     for first in range(0, len(values), step):
         values[first : first + step] = unpacked(variable[first : first + step].to_numpy(), variable.attrs)
     return values
+
+
+def moments_of(clock: "xr.DataArray") -> Matrix:
+    """Numbers that are equal where the times are, also if those are text."""
+    import pandas as pd
+
+    if clock.dtype.kind in "iuf":
+        return values_of(clock)
+    texts = pd.Series(spelled(clock))
+    dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+    for text in texts[dates.isna() & ~texts.map(cells.is_missing)][:1]:
+        raise InputError(f"{clock.name} has the time {text!r}, which cannot be paired. Write it as 2020-01-31T12:00.")
+    return np.reshape((dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(), clock.shape)
+
+
+def degrees_per_unit(coordinate: "xr.DataArray") -> float:
+    return 180 / np.pi if str(coordinate.attrs.get("units")).lower().startswith("rad") else 1
 
 
 def as_meant(values: Matrix, coordinate: "xr.DataArray") -> Matrix:

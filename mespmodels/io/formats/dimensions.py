@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MAPPINGS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+_TEXT = "OSUT"  # kinds of dtype
 _SURPLUS: dict[axes.Kind | None, str] = {
     "level": "is vertical, and neither time nor a place",
     "member": "counts the members of an ensemble, and is neither time nor a place",
@@ -38,20 +39,22 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
         return _matrix(data, array, options)
     if (layout := ragged(data, array)) is not None:
         return _from_ragged(data, array, layout, options, remarks)
-    array = array.squeeze()
-    pair = _coordinate_pair(array.coords.values())
+    array = _with_gathered(data, array.squeeze())
+    pair = _coordinate_pair(array.coords.values(), options)
     kinds = _kinds(array, pair)
     if _is_matrix(array, kinds, pair):
         return _matrix(data, array, options)
+    kinds |= {dim: "other" for dim in kinds if _may_be_vertical(data, array, dim, kinds[dim])}
     times, space = _times_and_space(array, kinds, options)
+    remarks.notes += [f"axis {dim} taken for the variables" for dim in space if kinds[dim] is None]
     if not space:
         raise InputError("It has readings at one place only. Check --variable and --select.")
     source.require_cells(n := math.prod(array.sizes[dim] for dim in space), bytes_each=axes.LABEL_BYTES)
     values = typed.without_marks(_laid_out(array, cf.values_of(array), array, times, space), options)
-    xy, crs, in_degrees = _where(data, array, pair, times, space, remarks)
+    xy, crs, in_degrees = _where(data, array, pair, times, space, options, remarks)
     log = None
     if (clock := _clock(array)) is not None and set(clock.dims) & set(space) and set(clock.dims) & set(times):
-        moments = _laid_out(clock, cf.values_of(clock), array, times, space)
+        moments = _laid_out(clock, cf.moments_of(clock), array, times, space)
         log = _log(values.ravel(), moments.ravel(), np.tile(np.arange(n), len(values)))
     if len(space) == 1:
         return Field(values, _names(array, space[0]), xy, crs, in_degrees, False, log)
@@ -62,6 +65,21 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
     if log is not None:
         log = log._replace(stations=(np.cumsum(present) - 1)[log.stations])
     return Field(values[:, present], labels, None if xy is None else xy[present], crs, in_degrees, True, log)
+
+
+def _with_gathered(data: "xr.Dataset", array: "xr.DataArray") -> "xr.DataArray":
+    """An axis may list some cells of a grid, such as those on land. It then takes their coordinates."""
+    for dim in array.dims:
+        names = str(array[dim].attrs.get("compress", "")).split()
+        if not names or not set(names) <= set(data.sizes):
+            continue
+        if odd := [name for name in names if axes.kind_of(name, data[name].attrs) not in (None, *axes.HORIZONTAL)]:
+            raise InputError(f"Its axis {dim} gathers cells along {odd[0]}, which is no place. Save it as a full grid.")
+        along = np.unravel_index(array[dim].to_numpy(), [data.sizes[name] for name in names])
+        for name, cells in zip(names, along, strict=True):
+            if name in data.coords:
+                array = array.assign_coords({name: (dim, data[name].to_numpy()[cells], data[name].attrs)})
+    return array
 
 
 def _kinds(array: "xr.DataArray", pair: list["xr.DataArray"]) -> dict[Hashable, axes.Kind | None]:
@@ -75,9 +93,33 @@ def _kinds(array: "xr.DataArray", pair: list["xr.DataArray"]) -> dict[Hashable, 
         loose = (
             kind in (*axes.HORIZONTAL, "station") if placed else kind in axes.HORIZONTAL and "station" in kinds.values()
         )
-        if loose or (kind == "time" and len(times) > 1 and not re.search(f"time|{axes.CALENDAR}", str(dim), re.I)):
+        if loose or (kind == "time" and len(times) > 1 and not _says_time(dim)):
             kinds[dim] = None
     return kinds
+
+
+def _says_time(dim: Hashable) -> bool:
+    """Unlike obs or sample, which may count anything."""
+    return bool(re.search(f"time|date|{axes.CALENDAR}", str(dim), re.I))
+
+
+def _has_names(array: "xr.DataArray", dim: Hashable) -> bool:
+    """Stations have names and perhaps heights, and levels only numbers."""
+    return any(c.dims == (dim,) and c.dtype.kind in _TEXT for c in array.coords.values())
+
+
+def _may_be_vertical(data: "xr.Dataset", array: "xr.DataArray", dim: Hashable, kind: axes.Kind | None) -> bool:
+    """Files do not always mark the depths that run along an axis, or list them as a coordinate."""
+    timed = _says_time(dim) or ((clock := _clock(array)) is not None and dim in clock.dims)
+    if kind not in (None, "time") or timed or _has_names(array, dim):
+        return False
+    return any(
+        name != array.name
+        and each.dims[-1:] == (dim,)
+        and (each.ndim == 1 or "positive" in each.attrs)
+        and axes.kind_of(name, each.attrs) == "level"
+        for name, each in data.variables.items()
+    )
 
 
 def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> axes.Kind | None:
@@ -97,6 +139,7 @@ def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> a
         return own
     # Each profile may have depths of its own.
     across = {axes.declared(c.attrs) for c in array.coords.values() if c.dims[-1:] == (dim,)}
+    across -= {"level"} if _has_names(array, dim) else set()
     if "time" not in along and (surplus := [kind for kind in ("level", "member") if kind in across]):
         return surplus[0]
     return "time" if timed and own not in axes.HORIZONTAL else own
@@ -104,15 +147,19 @@ def _kind(array: "xr.DataArray", dim: Hashable, pair: list["xr.DataArray"]) -> a
 
 def _clock(array: "xr.DataArray") -> "xr.DataArray | None":
     """The coordinate that gives each reading's time."""
-    clocks = [c for c in array.coords.values() if c.ndim and c.dtype.kind in "iuf"]
-    clocks = [c for c in clocks if axes.kind_of(c.name, c.attrs) == "time"]
-    return max(clocks, key=lambda c: (c.attrs.get("standard_name", c.name) == "time", c.ndim), default=None)
+    clocks = [c for c in array.coords.values() if c.ndim and axes.kind_of(c.name, c.attrs) == "time"]
+
+    def claim(clock: "xr.DataArray") -> tuple[bool, int, bool, bool]:
+        named, declared = clock.attrs.get("standard_name", clock.name) == "time", bool(axes.declared(clock.attrs))
+        return named and declared, clock.ndim, named, declared
+
+    return max(clocks, key=claim, default=None)
 
 
 def _is_matrix(array: "xr.DataArray", kinds: dict[Hashable, axes.Kind | None], pair: list["xr.DataArray"]) -> bool:
     """Two axes of which nothing is known, or two of one length and kind."""
     placed = {dim for position in pair for dim in position.dims}
-    if array.ndim != 2 or "time" in kinds.values() or len(placed) == 2:
+    if array.ndim != 2 or "time" in kinds.values() or len(placed) == 2 or set(kinds.values()) == {"lat", "lon"}:
         return False
     first, second = (None if kind in axes.HORIZONTAL and not placed else kind for kind in kinds.values())
     if array.shape[0] != array.shape[1]:
@@ -138,6 +185,8 @@ def _times_and_space(
     times = [dim for dim, kind in kinds.items() if kind == "time"]
     space = [dim for dim, kind in kinds.items() if kind in (*axes.HORIZONTAL, "station")]
     others = [dim for dim in kinds if dim not in times + space]
+    if options.kind == "sites" and [kinds[dim] for dim in space] == ["station"]:  # their readings play no part
+        return times + others, space
     if len(others) == 1 and kinds[others[0]] in (None, "other"):
         if times and not space and (kinds[others[0]] is None or options.kind == "observations"):
             return times, others
@@ -167,14 +216,15 @@ def _laid_out(
     return spread.reshape(-1, math.prod(sizes[dim] for dim in space))
 
 
-def _coordinate_pair(coordinates: Iterable["xr.DataArray"]) -> list["xr.DataArray"]:
+def _coordinate_pair(coordinates: Iterable["xr.DataArray"], options: Options) -> list["xr.DataArray"]:
     """Longitude and latitude, or x and y. Attributes count before names, and the first before the last."""
     numeric = [c for c in coordinates if c.dtype.kind in "iuf"]
     ranked = sorted(numeric, key=lambda c: (not c.ndim, axes.declared(c.attrs) is None))
     # Rows and columns run along x and y, but count no length.
     usable = [c for c in ranked if axes.declared(c.attrs) or str(c.name).lower() not in axes.COUNTERS]
     found = {axes.kind_of(c.name, c.attrs): c for c in reversed(usable)}
-    pairs = ([found[east], found[north]] for east, north in axes.PAIRS if east in found and north in found)
+    preferred = axes.PAIRS[::-1] if options.geographic is False else axes.PAIRS
+    pairs = ([found[east], found[north]] for east, north in preferred if east in found and north in found)
     return next((pair for pair in pairs if any(c.ndim for c in pair)), [])
 
 
@@ -184,6 +234,7 @@ def _where(
     pair: list["xr.DataArray"],
     times: list[Hashable],
     space: list[Hashable],
+    options: Options,
     remarks: Remarks,
 ) -> _Where:
     if not {dim for position in pair for dim in position.dims} & set(space):
@@ -197,9 +248,8 @@ def _where(
             return _Where()
         columns.append(cf.as_meant(np.fmax.reduce(track), position))
     if axes.kind_of(pair[0].name, pair[0].attrs) == "lon":
-        radians = str(pair[0].attrs.get("units")).lower().startswith("rad")
-        return _Where(np.column_stack(columns) * (180 / np.pi if radians else 1), None, True)
-    crs = system(data, array, pair[0], remarks)
+        return _Where(np.column_stack(columns) * cf.degrees_per_unit(pair[0]), None, True)
+    crs = system(data, array, pair[0], options, remarks)
     # Angles other than latitude and longitude are no lengths, and only their system can say where they are.
     angular = str(pair[0].attrs.get("units")).lower().startswith(("deg", "rad")) or pair[0].name == "rlon"
     if angular and not (crs and extras.has("pyproj") and systems.is_geographic(crs)):
@@ -211,13 +261,17 @@ def _where(
     return _Where(np.column_stack(columns), crs, False)
 
 
-def system(data: "xr.Dataset", array: "xr.DataArray", x: "xr.DataArray", remarks: Remarks) -> str | None:
+def system(
+    data: "xr.Dataset", array: "xr.DataArray", x: "xr.DataArray", options: Options, remarks: Remarks
+) -> str | None:
     """From the grid mapping that the array names, or else the only one in the file."""
     name = str(array.encoding.get("grid_mapping") or array.attrs.get("grid_mapping")).partition(":")[0]
     others = [own for own, each in data.variables.items() if each.attrs.keys() & _MAPPINGS]
+    kilometres = str(x.attrs.get("units")).lower().startswith(("km", "kilomet"))
+    if kilometres and (given := systems.stated(None, options)):
+        systems.require_kilometres(given)
     if len(names := [name] if name in data.variables else others) != 1:
         return None
-    kilometres = str(x.attrs.get("units")).lower().startswith(("km", "kilomet"))
     if (crs := systems.of_grid_mapping(data[names[0]].attrs, kilometres=kilometres)) is None:
         remarks.warnings.append(f"Its grid mapping, {names[0]}, was not understood. --crs names the projection.")
     return crs
@@ -232,7 +286,7 @@ def _names(array: "xr.DataArray | xr.Dataset", dim: Hashable) -> list[str] | Non
     along = [c for c in array.coords.values() if c.dims == (dim,)]
     marked = [c for c in along if "cf_role" in c.attrs]
     own = [c for c in along if c.name == dim]
-    texts = [c for c in along if c.dtype.kind in "OSUT"]
+    texts = [c for c in along if c.dtype.kind in _TEXT]
     counting = all(c.dtype.kind in "iu" and c[0] in (0, 1) and (np.diff(c) == 1).all() for c in own)
     for coordinate in [*marked, *(texts if counting else []), *own, *texts]:
         if len(set(names := cf.spelled(coordinate))) == len(names):
@@ -275,8 +329,9 @@ def _from_ragged(
     owners = np.nan_to_num(numbers, nan=-1).astype(np.intp)
     readings = np.where(owners >= 0, typed.without_marks(cf.values_of(array), options), np.nan)
     described = data[station].assign_attrs(grid_mapping=array.encoding.get("grid_mapping"))
-    where = _where(data, described, _coordinate_pair(described.coords.values()), [], [station], remarks)
-    log = _log(readings, cf.values_of(clock), owners)
+    pair = _coordinate_pair(described.coords.values(), options)
+    where = _where(data, described, pair, [], [station], options, remarks)
+    log = _log(readings, cf.moments_of(clock), owners)
     return Field(np.zeros((0, data.sizes[station])), _names(data, station), *where, False, log)
 
 

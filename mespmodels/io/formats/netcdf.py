@@ -1,6 +1,7 @@
 """NetCDF, opened by xarray: which variables it offers, and the part of each that --select leaves."""
 
 import io
+import re
 from collections.abc import Hashable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -84,6 +85,7 @@ def _with_coordinates(data: "xr.Dataset") -> "xr.Dataset":
             if axes.kind_of(name, array.attrs) in ("lat", "lon")
             or array.attrs.get("standard_name") in _PLACING
             or (str(name).lower() == "time" and array.ndim)
+            or _gives_own_times(data, array)
             or (axes.declared(array.attrs) in ("time", "x", "y") and array.ndim == 1)
             or array.attrs.keys() & _STRUCTURAL
             or (array.dtype.kind not in "biuf" and array.ndim == 1)
@@ -91,8 +93,19 @@ def _with_coordinates(data: "xr.Dataset") -> "xr.Dataset":
     )
 
 
+def _gives_own_times(data: "xr.Dataset", array: "xr.DataArray") -> bool:
+    """Whether it has a time for each reading of another variable, whose axes have no dates."""
+    named = re.fullmatch("date|(date_?)?time(stamp)?", str(array.name), re.I)
+    return (
+        array.ndim > 1
+        and bool(named or axes.declared(array.attrs) == "time")
+        and all(axes.declared(data[dim].attrs) != "time" for dim in array.dims)
+        and sum(set(other.dims) == set(array.dims) for other in data.data_vars.values()) > 1
+    )
+
+
 def variables(data: "xr.Dataset", options: Options, remarks: Remarks) -> dict[str, Stored]:
-    """Each array of several axes, and where there is none, the columns along each axis as one table."""
+    """Each array of several axes; and the columns along an axis as one table, unless they only describe those."""
     data, found = _with_coordinates(data), {}
     flags = {name for a in data.data_vars.values() for name in str(a.attrs.get("ancillary_variables", "")).split()}
     for name, array in data.data_vars.items():
@@ -108,7 +121,13 @@ def variables(data: "xr.Dataset", options: Options, remarks: Remarks) -> dict[st
                 auxiliary=name in flags or thin or "flag_meanings" in array.attrs,
                 has_axes=True,
             )
-    for axis in [] if found else data.sizes:
+    taken = {dim for name in found for dim in data[name].dims}
+    series = [
+        axis
+        for axis in data.sizes.keys() - taken
+        if axes.kind_of(axis, data[axis].attrs) == "time" and sum(a.dims == (axis,) for a in data.values()) > 1
+    ]
+    for axis in sorted(series, key=str) if found else data.sizes:
         names = [name for name, array in data.variables.items() if array.dims == (axis,) and name != axis]
         if names:
             placed = {axes.kind_of(name, data[name].attrs) for name in names} & set(axes.HORIZONTAL)
@@ -142,11 +161,14 @@ def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: O
         name: cf.spelled(array) if array.dtype.kind not in "biuf" or "cf_role" in array.attrs else cf.values_of(array)
         for name, array in ((name, data[name]) for name in names)
     }
+    for name in names:
+        if axes.declared(data[name].attrs) in ("lat", "lon") and data[name].dtype.kind == "f":
+            columns[name] = cf.values_of(data[name]) * cf.degrees_per_unit(data[name])
     frame = pd.DataFrame(columns, pd.Index(cf.spelled(data[axis]), name=axis) if axis in data.coords else None)
     table = typed.from_frame(frame, options)
     kinds = {str(name): axes.declared(data[name].attrs) for name in names} | {str(axis): kind}
     marked = [replace(c, declared=_DECLARED.get(kinds.get(c.name or ""), c.declared)) for c in table.columns]
     planar = [data[name] for name in names if kinds[str(name)] == "x"]
     in_degrees = "lat" in kinds.values()
-    crs = dimensions.system(data, data[names[-1]], planar[0], remarks) if planar and not in_degrees else None
+    crs = dimensions.system(data, data[names[-1]], planar[0], options, remarks) if planar and not in_degrees else None
     return replace(table, columns=marked, crs=crs)
