@@ -94,6 +94,31 @@ def test_candidates_in_lists():
     assert_covariance(rds(COLUMNS | {"gain": C}, variable="."))
 
 
+def test_vectors_are_not_passed_over():
+    assert_covariance(rds(list(X.T)), None)
+    assert_covariance(rds({name: column[None] for name, column in COLUMNS.items()}))
+    with pytest.raises(mm.InputError, match=r"\. \(24 x 5\).*Elm \(23\)"):
+        rds(COLUMNS | {"Elm": X[1:, 3]})
+    with pytest.raises(mm.InputError, match=r"gain \(6 x 6\), runs\[\[1\]\]\$flow \(24\)"):
+        rds({"gain": C, "runs": [{"flow": column} for column in X.T]})
+    with pytest.raises(mm.InputError, match=r"\. \(24 x 6\), when \(24 x 2\)"):
+        mat(COLUMNS | {"when": X[:, :2]})
+    assert_covariance(mat({"C": C, "t": np.arange(500.0)}), None)
+    cells = np.empty(6, object)
+    cells[:] = list(X.T)
+    assert_covariance(mat({"series": cells}), None)
+    assert_covariance(mat({"sites": np.rec.fromarrays([cells], names="flow")}), None)
+
+
+def test_the_sides_of_a_square_grid_are_not_sites():
+    sides = {"x": np.arange(6.0) * 100, "y": np.arange(6.0) * 100}
+    with pytest.raises(mm.InputError, match=r"\. \(6 x 2\), z \(6 x 6\)"):
+        rds(sides | {"z": X[:6]}, range=150)
+    with pytest.raises(mm.InputError, match="NetCDF"):
+        mat(sides | {"z": np.ones((6, 6, 3))}, range=150)
+    assert rds(sides, range=150).n == 6
+
+
 def test_a_matrix_as_a_column():
     spectra = r(X, "AsIs", dimnames=[ints(254), np.array(NAMES)])
     assert_covariance(rds(frame({"octane": X[:, 0] ** 2, "NIR": spectra}, 24)))

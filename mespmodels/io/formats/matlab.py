@@ -4,7 +4,7 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -179,27 +179,36 @@ def _found(path: str, value: _Value, options: Options) -> Iterator[tuple[str, St
     if isinstance(value, Stored):
         yield path, value
     elif isinstance(value, list):
+        yield from _side_by_side(path, value, options)
         for k, item in enumerate(value, 1):
             yield from _found(f"{path}{{{k}}}", item, options)
     elif isinstance(value, _Records) and len(value.rows) == 1:
         yield from _members(path, value.rows[0], options)
     elif isinstance(value, _Records) and value.rows:
         fields = {name: [row[name] for row in value.rows] for name in value.rows[0]}
-        yield from containers.tables(path, _pieces(dict(fields), options)).items()
+        yield from containers.tables(path, _pieces(fields.items(), options)).items()
+        for name, values in fields.items():
+            yield from _side_by_side(f"{path}.{name}", values, options)
         for k, row in enumerate(value.rows, 1):
             yield from _members(f"{path}({k})", row, options)
 
 
+def _side_by_side(path: str, values: list[_Value], options: Options) -> Iterable[tuple[str, Stored]]:
+    """The vectors of a cell array, or of one field of an array of structs."""
+    vectors = [("", value) for value in values if isinstance(value, Stored)]
+    return containers.tables(path, _pieces(vectors, options)).items()
+
+
 def _members(path: str, members: dict[str, _Value], options: Options) -> Iterator[tuple[str, Stored]]:
-    loose = [] if path else [value for value in members.values() if isinstance(value, Stored)]
-    yield from containers.tables(path, _pieces(members, options), loose).items()
+    beside = [value for value in members.values() if isinstance(value, Stored)]
+    yield from containers.tables(path, _pieces(members.items(), options), beside, loose=not path).items()
     for name, value in members.items():
         yield from _found(f"{path}.{name}" if path else name, value, options)
 
 
-def _pieces(members: dict[str, _Value], options: Options) -> list[Piece]:
+def _pieces(members: Iterable[tuple[str, _Value]], options: Options) -> list[Piece]:
     def is_scalar(item: _Value) -> bool:
-        return isinstance(item, Stored) and math.prod(item.shape) == 1 and not item.unreadable
+        return isinstance(item, Stored) and item.size == 1 and not item.unreadable
 
     def column(items: list[_Value]) -> Column:
         values: list[object] = []
@@ -208,8 +217,8 @@ def _pieces(members: dict[str, _Value], options: Options) -> list[Piece]:
         return typed.column(None, values, options)
 
     pieces = []
-    for name, value in members.items():
-        if isinstance(value, Stored) and math.prod(value.shape) == max(value.shape, default=0):
+    for name, value in members:
+        if isinstance(value, Stored) and value.size == max(value.shape, default=0):
             pieces.append(Piece(name, max(value.shape), True, partial(column, [value])))
         elif isinstance(value, list) and all(
             item is None or isinstance(item, str) or is_scalar(item) for item in value

@@ -74,9 +74,9 @@ class _Reader:
         pieces = [
             Piece(name, member.length, member.is_numeric, partial(self._column, name, member))
             for name, member in value.members
-            if name and member.data is not None and member.shape[0] == member.length
+            if member.data is not None and max(member.shape) == member.length
         ]
-        yield from containers.tables(path, pieces, [item for _, item in inner] if loose else ()).items()
+        yield from containers.tables(path, pieces, [item for _, item in inner], loose=loose).items()
         yield from inner
 
     def _in_frame(self, path: str, frame: Value) -> _Found:

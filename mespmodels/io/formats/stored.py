@@ -56,6 +56,11 @@ class Stored:
     auxiliary: bool = False  # whether it only describes another, as flags of quality do
     has_axes: bool = False  # whether --select applies, which may leave it one axis
     unreadable: str = ""  # what it is, if it may hold the data but cannot be loaded
+    gathered: int = 0  # how many of its numbers are also stored as vectors of their own
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def description(self) -> str:
@@ -63,7 +68,7 @@ class Stored:
 
     def load(self) -> Content:
         source.require_within(max(self.shape, default=0), source.MOST_ROWS, "rows or columns")
-        source.require_cells(math.prod(self.shape), "entries")
+        source.require_cells(self.size, "entries")
         with reading("its data"):
             return self.loader()
 
@@ -104,14 +109,24 @@ def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") 
     wide = [name for name, item in stored.items() if item.has_axes or sum(size > 1 for size in item.shape) > 1]
     placed = [name for name, item in stored.items() if item.placed and options.kind == "sites"]
     candidates = placed or [name for name in wide if not stored[name].auxiliary] or wide or list(stored)
+    vectors = [name for name in stored if name not in wide]
+    if not placed and len(candidates) == 1 and _is_outweighed(stored[candidates[0]], [stored[v].size for v in vectors]):
+        candidates = wide + vectors
     candidates = list(dict.fromkeys([*(name for name, item in stored.items() if item.unreadable), *candidates]))
     if not candidates:
         raise InputError("It holds no numeric array or table. Save the matrix as a variable of its own.")
     if len(candidates) > 1:
         shown = listed((f"{name} ({stored[name].description})" for name in candidates), 20)
-        quoted = candidates[-1] if candidates[-1].isidentifier() else f"'{candidates[-1]}'"
+        largest = max(candidates, key=lambda name: (not stored[name].unreadable, stored[name].size))
+        quoted = largest if largest.isidentifier() else f"'{largest}'"
         raise InputError(f"It holds several candidates: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
     return candidates[0]
+
+
+def _is_outweighed(item: Stored, vectors: list[int]) -> bool:
+    """Whether vectors of these lengths may be the data instead, or a column that it lacks. No one vector is."""
+    spare = sum(vectors) - item.gathered
+    return 2 * spare > item.shape[0] if item.gathered else spare - max(vectors, default=0) > item.size
 
 
 def mind_unused(options: Options, remarks: Remarks, *flags: str) -> None:
