@@ -219,7 +219,7 @@ def test_geo_eas():
     np.testing.assert_allclose(read("\n".join(["title", "6", *NAMES, body])).values, COVARIANCE)
 
 
-@pytest.mark.parametrize("fill", ["1.0E+31", "9.9999998e30", "-1e21", "-999", "-999.25", "-9966699"])
+@pytest.mark.parametrize("fill", ["1.0E+31", "9.9999998e30", "-1e21", "-999", "-999.25", "-9966699", "-9999.99"])
 def test_fill_values_of_geo_eas(fill):
     body = f"1 2 3 {fill} 5 6\n" + READINGS.to_csv(sep=" ", index=False, header=False)
     dataset = read("\n".join(["title", "6", *NAMES, body]))
@@ -229,6 +229,20 @@ def test_fill_values_of_geo_eas(fill):
 
 def test_a_depth_of_geo_eas_that_equals_a_usual_fill_stays():
     assert read("Cores\n2\nx\ny\n-999 0\n-950 400\n-900 0\n", range=500).coordinates[0, 0] == -999
+
+
+def test_attributes_never_stand_in_for_a_geometry_in_text():
+    def table(shape):
+        return "zinc,lead,geometry\n" + "".join(f'{k}.5,{k * k}.25,"{shape.format(k)}"\n' for k in range(1, 5))
+
+    with pytest.raises(mm.InputError, match="geometry holds a POLYGON"):
+        read(table("POLYGON (({0} 0, 0 -1, 1 1, {0} 0))"), range=5)
+    assert read(table("c({}e+05, 4e+06)"), range=1e5).coordinates[1].tolist() == [2e5, 4e6]
+
+
+def test_a_feature_of_geojson_on_each_line():
+    line = '{{"type": "Feature", "geometry": {{"type": "Point", "coordinates": [{}, {}]}}}}\n'
+    assert_sites(read("".join(map(line.format, LON, LAT)), range=150), None)
 
 
 def test_degrees_over_a_continent_are_questioned():

@@ -12,7 +12,8 @@ from mespmodels.io.table import Table
 from mespmodels.text import listed
 
 _HUGE = 1e20  # Geo-EAS writes 1e31 for a missing value, and GSLIB trims at 1e21
-_FILLS = (-9966699, -99999, -9999, -999.9999, -999.99, -999.25, -999, -99)  # SGeMS's, and those usual with GSLIB
+# That of SGeMS, that of well logs, and any run of nines, from -99 on.
+_FILLS = (-9966699, -999.25, *(-float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(5)))
 
 
 def heading_and_rows(sample: str) -> list[layout.Row] | None:

@@ -24,6 +24,8 @@ def is_geojson(text: bytes) -> bool:
 def read(text: bytes, options: Options, remarks: Remarks) -> Table:
     remarks.notes.append("GeoJSON")
     with reading("it as GeoJSON"):
+        if re.match(rb"\{.*\}\s*\n\{", text):  # a feature on each line
+            text = b'{"features": [%s]}' % b",".join(line for line in text.splitlines() if line.strip())
         document = json.loads(text)
         if (features := document.get("features")) is None:
             features = [document if "geometry" in document else {"geometry": document}]

@@ -1,5 +1,6 @@
 """Where the rows of a table of sites are, and whether that is in degrees."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from mespmodels.io.table import Column, Table
 from mespmodels.text import listed
 
 _NAME_THEM = "Name the coordinates with --columns X,Y."
+_SHAPE = r"(?:SRID=\d+;)?((?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION)[ ZM]*\("
 _LINES = headings.AXES | headings.HEIGHTS | headings.TIMES | {"x", "y", "pos", "dist", "location", "m", "offset"}
 _NOT_PLACES = headings.HEIGHTS | {"area", "value", "population", "mean"}
 
@@ -118,6 +120,11 @@ def _remaining(table: Table, roles: dict[Column, Role]) -> list[Column]:
             state = "is empty" if column.is_empty else "has no partner"
             raise InputError(f"{table.title(column)} looks like a coordinate, but {state}. {_NAME_THEM}")
     for column, role in roles.items():
+        if column.is_text and (shape := re.match(_SHAPE, column.words(1)[0], re.I)):
+            raise InputError(
+                f"{table.title(column)} holds a {shape[1]} as text, where only one column of points is read. "
+                "Save it as GeoPackage or GeoJSON, or name the coordinates with --columns X,Y."
+            )
         if column.is_text and role.kind != "time" and not headings.is_name(column.name or "") and _is_numeral(column):
             raise InputError(
                 f"{table.title(column)} could be a coordinate, as in {column.words(1)[0]!r}. {_NAME_THEM} "

@@ -16,7 +16,7 @@ from mespmodels.io.table import Column, Table
 
 _SIDES: dict[Axis, str] = {"latitude": "NS", "longitude": "EW"}
 _PARTS = {60: "m|min|mins|minutes?", 3600: "s|sec|secs|seconds?"}
-_NUMBER = r"([-+]?\d+\.?\d*)"
+_NUMBER = r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)"
 _POINT = re.compile(rf"(?:SRID=\d+;)?POINT\s*Z?\s*\(\s*{_NUMBER}\s+{_NUMBER}[^)]*\)|c\({_NUMBER},\s*{_NUMBER}\)", re.I)
 _PAIR = re.compile(r"[(\[]?\s*([-+]?\d+\.\d+)\s*[,; ]\s*([-+]?\d+\.\d+)\s*[)\]]?")
 
