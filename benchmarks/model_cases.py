@@ -49,15 +49,26 @@ def _plain_loop(C, s, gamma, incumbent, nodes):
 
 def searches_on_models(full):
     problem = mm.MESP(matrix("data63"), 30)
-    yield (built_in := _search("linx, ordinary scaling", problem, "linx", scaling="ordinary"))
+    cases = [("linx, ordinary scaling", "linx", {"scaling": "ordinary"})]
+    if hasattr(mm, "relaxation"):
+        mm.relaxation("my-linx", scale="gamma")(_linx)
+        gamma = mm.bound(problem, "linx").parameters["gamma"]
+        cases += [
+            ("linx, declared", "my-linx", {}),
+            ("linx, declared, at the root's gamma", "my-linx", {"gamma": gamma}),
+        ]
+    # In turns, and the least of each, since a machine's speed drifts by more than these differ.
+    rounds = [
+        [_search(case, problem, name, **options) for case, name, options in cases]
+        for _ in range(3 if full and len(cases) > 1 else 1)
+    ]
+    built_in, *declared = (min(rows, key=lambda row: row["seconds"]) for rows in zip(*rounds, strict=True))
+    yield built_in
     yield _search("a node of linx, general scaling", problem, "linx", 100, scaling="general")
     yield _search("a node of the mix of linx and ddfact", problem, ["linx", "ddfact"], 100)
-    if not hasattr(mm, "relaxation"):
+    if not declared:
         return
-    mm.relaxation("my-linx", scale="gamma")(_linx)
-    gamma = mm.bound(problem, "linx").parameters["gamma"]
-    for case, options in {"linx, declared": {}, "linx, declared, at the root's gamma": {"gamma": gamma}}.items():
-        row = _search(case, problem, "my-linx", **options)
+    for row in declared:
         yield row | {"ratio": row["seconds"] / built_in["seconds"]}
     loop = _plain_loop(problem.C, problem.s, gamma, known_optima()["data63", 30], 20 if full else 6)
     yield loop | {"ratio": loop["seconds"] / (row["seconds"] / row["nodes"])}

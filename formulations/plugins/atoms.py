@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -24,6 +25,7 @@ REARRANGING = frozenset(
     "broadcast_to concatenate diag_mat diag_vec hstack index promote reshape special_index transpose upper_tri vstack "
     "nonneg_wrap nonpos_wrap nsd_wrap psd_wrap symmetric_wrap".split()
 )
+_LINEAR = REARRANGING | {"addexpression", "negexpression", "sum"}
 ENTRYWISE = frozenset({"log", "log1p", "entr", "exp", "power"})
 SMOOTH = ENTRYWISE | frozenset(
     "geomean geo_mean huber kl_div log_det log_sum_exp logistic matrixfrac quad_over_lin quadform rel_entr tr_inv "
@@ -40,26 +42,45 @@ class NoTangent(np.linalg.LinAlgError):
 
 
 def name_of(expression: Expression) -> str:
-    return type(expression).__name__.lower().removesuffix("approx")
+    return _name(type(expression))
+
+
+@cache
+def _name(kind: type) -> str:
+    return kind.__name__.lower().removesuffix("approx")
+
+
+def is_a(expression: Expression, kind: type) -> bool:
+    """As `isinstance`, which is slow on cvxpy's abstract classes."""
+    return kind in type(expression).__mro__
 
 
 def is_constant(expression: Expression) -> bool:
     """cvxpy's own test caches at a price that a tree which is read once never earns back."""
-    if type(expression) in (cp.Constant, cp.Variable):
-        return type(expression) is cp.Constant
-    return all(map(is_constant, expression.args)) if isinstance(expression, Atom) else bool(expression.is_constant())
+    waiting = [expression]
+    for part in waiting:
+        if (kind := type(part)) is cp.Variable:
+            return False
+        if Atom in kind.__mro__:
+            waiting += part.args
+        elif kind is not cp.Constant and not part.is_constant():
+            return False
+    return True
 
 
 def is_affine(atom: Expression) -> bool:
     """In its arguments."""
-    if name_of(atom) in ("mulexpression", "multiply"):
-        return any(map(is_constant, atom.args))
-    return isinstance(atom, AffAtom) and bool(atom.is_atom_affine())
+    if not is_a(atom, AffAtom):
+        return False
+    if (name := name_of(atom)) in PRODUCTS:
+        return is_constant(atom.args[1]) or (name != "divexpression" and is_constant(atom.args[0]))
+    return name in _LINEAR or bool(atom.is_atom_affine())
 
 
 def constant_value(expression: Expression) -> Matrix:
     value = _stored(expression)
-    value = value.toarray() if sparse.issparse(value) else np.asarray(value)
+    if type(value) is not np.ndarray:
+        value = value.toarray() if sparse.issparse(value) else np.asarray(value)
     if value.dtype.kind == "c":
         raise Unreadable("it has complex numbers. Write it in real ones")
     return np.asarray(value, dtype=float)
@@ -67,7 +88,7 @@ def constant_value(expression: Expression) -> Matrix:
 
 def _stored(constant: Expression) -> Any:
     """Not an atom's `value`: that of upper_tri lacks the atom's shape, and would broadcast wrongly."""
-    value = constant.numeric(list(map(_stored, constant.args))) if isinstance(constant, Atom) else constant.value
+    value = constant.numeric(list(map(_stored, constant.args))) if is_a(constant, Atom) else constant.value
     if value is None:
         raise Unreadable("it has a cvxpy Parameter without a value. Use a keyword of the function instead")
     return value if np.shape(value) == constant.shape else np.reshape(value, constant.shape)
@@ -75,7 +96,7 @@ def _stored(constant: Expression) -> Any:
 
 def evaluate(expression: Expression, known: dict[int, Matrix]) -> Matrix:
     """The value, given each variable's under its `id`. `known` gains the others; the user's objects are untouched."""
-    if isinstance(expression, cp.Variable):
+    if is_a(expression, cp.Variable):
         return known[expression.id]
     if (key := -id(expression)) not in known:
         if is_constant(expression):

@@ -28,12 +28,12 @@ class Plane:
         """Add the sum of weight * expression."""
         size = np.abs(weight) if size is None else size
         self.longest = max(self.longest, *expression.shape, 1)
-        if isinstance(expression, cp.Variable):
+        if atoms.is_a(expression, cp.Variable):
             self.slopes[expression.id] = self.slopes.get(expression.id, 0.0) + weight
             self.sizes[expression.id] = self.sizes.get(expression.id, 0.0) + size
         elif atoms.is_constant(expression):
             self._shift(weight, size, atoms.constant_value(expression))
-        elif not isinstance(expression, Atom):
+        elif not atoms.is_a(expression, Atom):
             raise Unreadable(f"cvxpy gives no derivative of {type(expression).__name__}. Write that part with atoms")
         elif atoms.is_affine(expression):
             self._add_affine(expression, weight, size)
@@ -46,6 +46,10 @@ class Plane:
             self.curved.append((expression, weight, size))
 
     def _shift(self, weight: Matrix, size: Matrix, value: Matrix) -> None:
+        if not (weight.ndim or value.ndim):  # as most are, and numpy is slow on single numbers
+            self.constant += float(weight) * float(value)
+            self.size += float(size) * abs(float(value))
+            return
         self.constant += float((weight * value).sum())
         self.size += float((size * np.abs(value)).sum())
 

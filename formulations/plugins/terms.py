@@ -5,7 +5,8 @@ constant, and layer 1 + i its slope in x_i. A matrix such as C Diag(x) C is kept
 smaller and says that each slope has low rank.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -38,12 +39,20 @@ class _Product:
         return _Product(None if self.base is None else factor * self.base, self.left, factor * self.layers, self.right)
 
 
+@lru_cache(maxsize=32)
+def _own_layers(n: int) -> Matrix:
+    """Those of x itself, which all readings share."""
+    layers = np.eye(n + 1, n, -1)
+    layers.flags.writeable = False
+    return layers
+
+
 def _read(expression: Expression, x: Expression) -> Matrix | _Product:
     n = x.shape[0]
-    if isinstance(expression, cp.Variable):
+    if atoms.is_a(expression, cp.Variable):
         if expression.id != x.id:
             raise _OtherForm
-        return np.eye(n + 1, n, -1)
+        return _own_layers(n)
     if atoms.is_constant(expression):
         return _constant_layers(atoms.constant_value(expression), n)
     if not atoms.is_affine(expression):
@@ -60,7 +69,7 @@ def _read(expression: Expression, x: Expression) -> Matrix | _Product:
         if name.endswith("_wrap") or (name == "reshape" and arguments[0].shape == expression.shape):
             return inner
         if name == "diag_vec" and not expression.k:
-            unit = np.eye(expression.shape[0])
+            unit = _own_layers(expression.shape[0])[1:]
             return _Product(None, unit, _layers(inner).reshape(n + 1, -1), unit)
         if name == "transpose" and isinstance(inner, _Product) and expression.axes is None:
             return _Product(None if inner.base is None else inner.base.T, inner.right, inner.layers, inner.left)
@@ -101,7 +110,7 @@ def _sum(atom: Expression, x: Expression) -> Matrix | _Product:
             raise _OtherForm
     products = [part for part in parts if isinstance(part, _Product)]
     if len(products) < len(parts):
-        layers = sum(map(_layers, parts[1:]), _layers(parts[0]))
+        layers = sum(map(_layers, parts[1:]), _layers(parts[0]).copy())
         layers[0] += sum(constants)
         return np.asarray(layers)
     constants += [part.base for part in products if part.base is not None]
@@ -124,9 +133,10 @@ def _times_constant(atom: Expression, x: Expression) -> Matrix | _Product | None
         return None
     form = _read(varying, x)
     if isinstance(form, _Product) and factor.ndim == 2:
+        base = None if form.base is None else factor @ form.base if on_left else form.base @ factor
         if on_left:
-            return replace(form, base=None if form.base is None else factor @ form.base, left=factor @ form.left)
-        return replace(form, base=None if form.base is None else form.base @ factor, right=factor.T @ form.right)
+            return _Product(base, factor @ form.left, form.layers, form.right)
+        return _Product(base, form.left, form.layers, factor.T @ form.right)
     _room(x.size, atom.size)
     layers = _layers(form)
     return layers @ factor if not on_left else layers @ factor.T if layers.ndim == 2 else factor @ layers
@@ -239,7 +249,7 @@ class Terms:
     @staticmethod
     def of(objective: Expression, x: Expression) -> "Terms | None":
         """None unless the objective is such a sum, and so concave."""
-        plane, n = Plane(), x.size
+        plane, n = Plane(), x.shape[0]
         curved: list[Determinant | Entrywise] = []
         try:
             plane.add(objective, np.ones(objective.shape))
@@ -256,8 +266,9 @@ class Terms:
         except (_OtherForm, np.linalg.LinAlgError):
             return None
         affine = np.zeros(n + 1)
-        affine[0], affine[1:] = plane.constant, plane.slopes.get(x.id, 0.0)
-        size = plane.size + float(np.sum(plane.sizes.get(x.id, 0.0)))
+        affine[0], size = plane.constant, plane.size
+        if plane.slopes:
+            affine[1:], size = plane.slopes[x.id], size + float(plane.sizes[x.id].sum())
         if not np.isfinite(size):
             raise atoms.Unreadable("it has numbers that are not finite")
         return Terms(curved, affine, tolerances.roundoff(4 * plane.longest, size))
@@ -285,7 +296,8 @@ class Terms:
         return [2 * len(term.V) for term in self.curved if isinstance(term, Determinant)]
 
     def hessian(self, x: Vector) -> Matrix:
-        return sum((term.hessian(x) for term in self.curved), np.zeros((len(x), len(x))))
+        first, *rest = [term.hessian(x) for term in self.curved] or [np.zeros((len(x), len(x)))]
+        return sum(rest, first)
 
     @property
     def determinant(self) -> Determinant | None:
