@@ -22,6 +22,7 @@ from mespmodels.tuning import sensitivities  # noqa: F401  (registers them)
 COARSE_TOLERANCE = 1e-4
 MOST_SOLVES = 400
 LARGEST_TO_POLISH = 300  # beyond it, the last digits of a double scale would cost many times the rest
+MOST_STAGES = 4
 PATIENCE = 3
 SCALE_SLOPE = 1e-3  # the bound's error is about its square
 
@@ -63,7 +64,20 @@ def best_scale(dispatcher: Dispatcher, request: Request) -> Certified:
         if request.seconds_left() <= 0:
             return replace(found, scale_found=False)
         formulation.rescale(initial)
-    return _descend(dispatcher, request)
+    return _descend_in_stages(dispatcher, request)
+
+
+def _descend_in_stages(dispatcher: Dispatcher, request: Request) -> Certified:
+    """A single scale's limits move with it, and a declared one may start far from what suits the data's units."""
+    formulation = dispatcher.formulation
+    for _ in range(MOST_STAGES):
+        limits = formulation.scale_limits()
+        found = _descend(dispatcher, request)
+        if len(limits) > 1 or formulation.log_scale[0] not in limits[0] or not found.scale_found:
+            return found
+        if found.anchor is None or _steepest(formulation, found.point) <= 10 * SCALE_SLOPE:
+            return found
+    return replace(found, scale_found=False)
 
 
 def _descend(dispatcher: Dispatcher, request: Request, rival: float = np.inf) -> Certified:
