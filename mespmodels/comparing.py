@@ -233,7 +233,8 @@ def _cell(shared: tuple[Problem, list[_Variant], Config, float | None], best: _B
     options = {"scaling": variant.scaling.value, "mask": variant.mask.value, **variant.keywords.value}
     try:
         found = bound(problem.with_size(best.s), variant.names, backend=variant.backend, config=settings, **options)
-        row["fixed" if search_seconds is None else "root_fixed"] = sum(map(len, found.fix(best.value)))
+        if not problem.replicated:  # zeros and ones do not describe replicates
+            row["fixed" if search_seconds is None else "root_fixed"] = sum(map(len, found.fix(best.value)))
         row |= {
             "value": found.value,
             "gap": found.value - best.value,

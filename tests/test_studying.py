@@ -144,6 +144,13 @@ def test_the_table_of_a_paper():
     assert table["fixed"][1] == sum(map(len, alone.tree["fixed_in"] + alone.tree["fixed_out"])) > 0
 
 
+def test_a_table_has_the_bounds_of_a_design_with_replicates():
+    problem = mm.DOptimal(np.vander([-1.0, 0.0, 1.0], 2), 4, replicates=True)
+    table = mm.compare(problem)
+    assert table["value"][0] == pytest.approx(np.log(16), abs=1e-4)
+    assert table[["fixed", "error"]].isna().all(axis=None)
+
+
 def test_the_search_stops_at_a_bound_that_a_subset_exceeds(monkeypatch):
     from mespmodels.formulations import registry
 
