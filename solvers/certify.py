@@ -41,6 +41,8 @@ def is_converged(formulation: Formulation, found: Certified) -> bool:
     """Whether the certified bound is the relaxation's optimum: a nearly feasible point must attain nearly as much."""
     if found.value == -np.inf or not found.scale_found:
         return found.scale_found
+    if found.anchor is None:  # another bound stood in
+        return False
     region, point = formulation.region, found.point
     if abs(point.x.sum() - region.s) > 1e-9:
         point = replace(point, x=region.project(point.x))

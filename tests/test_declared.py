@@ -166,6 +166,26 @@ def test_a_wrong_derivative_of_cvxpys_is_not_trusted(problem, monkeypatch):
     mm.relaxation("own")(lambda C, s, x: linx(C, s, x) + 9 - cp.log_sum_exp(x))
     with pytest.raises(mm.InputError, match="no valid derivative of its atom log_sum_exp"):
         mm.bound(problem, "own")
+    mm.relaxation("own")(lambda C, s, x: (9 - cp.log_sum_exp(y := cp.Variable(len(C))), [y == x]))
+    with pytest.raises(mm.InputError, match="no valid derivative of its atom log_sum_exp"):
+        mm.formulate(problem, "own")
+
+
+def test_a_bound_that_stands_in_is_not_passed_off_as_the_declared_one():
+    problem = mm.MESP(field(np.random.default_rng(0), 4), 2)
+    mm.relaxation("own")(lambda C, s, x: cp.log_det(cp.diag(x - 2)))
+    with pytest.warns(RuntimeWarning, match="own had no tangent"):
+        check_result(problem, mm.solve(problem, bound="own", heuristics=False))
+    mm.relaxation("own")(lambda C, s, x: 9 + cp.geo_mean(cp.Variable(2, bounds=[0, 0])))
+    found = mm.bound(problem, "own")
+    assert (found.value, found.converged) == (pytest.approx(mm.bound(problem, "diagonal").value), False)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_scale_is_found_far_from_its_default(problem, unit):
+    found = mm.bound(mm.MESP(unit * problem.C, 3), "my-linx")
+    expected = mm.bound(problem, "linx").value + 3 * np.log(unit)
+    assert (found.value, found.converged) == (pytest.approx(expected, abs=1e-4), True)
 
 
 @pytest.mark.parametrize(
@@ -222,6 +242,7 @@ def test_what_cannot_be_honoured_is_refused(problem):
         lambda C, s, x, gamma=1.0: linx(C, s, x, gamma=gamma) - s * np.log(gamma) / 2,
         lambda C, s, x, gamma=1.0: linx(C, s, x) - 0.1 * (len(C) < 7),
         lambda C, s, x, gamma=1.0: linx(C, s, x) + cp.sum(cp.log(x)),
+        lambda C, s, x, gamma=1.0: 99 + cp.log_det(cp.diag(0.9 - x)),
         lambda C, s, x, gamma=1.0: (linx(C, s, x) - 1e-2, [x <= 1]),
         lambda C, s, x, gamma=1.0: (linx(C, s, x), [x <= 0.9]),
     ],
@@ -245,6 +266,9 @@ def test_a_keyword_for_each_variable_is_cut_down_at_nodes(problem):
     result = mm.solve(mm.formulate(problem, "own", d=d), heuristics=False)
     check_result(problem, result)
     assert not result.notes
+    mm.relaxation("own", per_variable=["d"], replace=True)(lambda C, s, x, d=d: shifted(C, s, x, d=d))
+    by_default = mm.solve(problem, bound="own", heuristics=False)
+    assert (by_default.nodes, by_default.upper_bound) == (result.nodes, result.upper_bound)
 
 
 def test_it_travels_to_a_process_that_never_defined_it(problem, monkeypatch):

@@ -41,6 +41,10 @@ class NoTangent(np.linalg.LinAlgError):
     """An atom has no tangent at this point."""
 
 
+class WrongTangent(NoTangent):
+    """Well inside an atom's domain, cvxpy's derivative disagrees with its values."""
+
+
 def name_of(expression: Expression) -> str:
     return _name(type(expression))
 
@@ -207,7 +211,8 @@ def checked_tangent(
         moved = _numeric(atom, [at + sign * moves[k] if k in moves else at for k, at in enumerate(arguments)])
         excess = side * (np.ravel(moved, "F") - value.ravel("F") - sign * rise)
         if (excess > 1e-12 / step * spread + 1e-12 * (1 + np.abs(value.ravel("F")))).any():
-            raise NoTangent(type(atom).__name__)
+            steady = np.allclose(np.ravel(moved, "F"), value.ravel("F"), rtol=1e-2, atol=1e-2)
+            raise (WrongTangent if steady else NoTangent)(type(atom).__name__)
     return arguments, value, found
 
 

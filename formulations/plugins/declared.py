@@ -19,7 +19,7 @@ from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.scalable import Scaling
 from mespmodels.formulations.instances.entropy import CovarianceInstance
 from mespmodels.formulations.plugins import atoms
-from mespmodels.formulations.plugins.atoms import NoTangent, Unreadable
+from mespmodels.formulations.plugins.atoms import NoTangent, Unreadable, WrongTangent
 from mespmodels.formulations.plugins.blame import blame, constructed, described
 from mespmodels.formulations.plugins.lagrangian import Lagrangian, own_variables, parts
 from mespmodels.formulations.plugins.terms import Terms
@@ -106,7 +106,7 @@ class Declared(Formulation):
             try:
                 reading.majorant(trial, 0.0)
             except NoTangent as error:
-                if not reading.variables and reading.value(trial) > -np.inf:
+                if isinstance(error, WrongTangent) or (not reading.variables and reading.value(trial) > -np.inf):
                     raise Unreadable(
                         f"cvxpy gives no valid derivative of its atom {error}. Write that part with other atoms"
                     ) from error

@@ -50,13 +50,14 @@ class Recipe:
         """The same recipe for an instance that `restrict` has cut down to the `kept` variables."""
         if len(kept) == len(state):
             return self
+        # A keyword that is left at its default may have an entry for each variable too.
+        kinds = [registry.lookup(name)[0] for name in self.names]
+        keywords = {kind.name: {} for kind in kinds if kind.per_variable} | dict(self.keywords)
         return replace(
             self,
             scaling=np.asarray(self.scaling)[kept] if np.size(self.scaling) > 1 else self.scaling,
             mask=self.mask[np.ix_(kept, kept)] if isinstance(self.mask, np.ndarray) else self.mask,
-            keywords={
-                name: registry.lookup(name)[0].keywords_at_node(own, kept) for name, own in self.keywords.items()
-            },
+            keywords={name: registry.lookup(name)[0].keywords_at_node(own, kept) for name, own in keywords.items()},
             cuts=self.cuts and self.cuts.restricted(state, kept),
         )
 

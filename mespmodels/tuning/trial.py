@@ -27,6 +27,7 @@ SLACK = 1e-6
 MOST_SUBSETS = 1000  # a problem with no more has all of them tried
 SAMPLE, SOLVED_SAMPLE = 30, 3  # subsets for each node and scale; the fewer, where each needs a solver
 SMALL_NODES = ((3, 4), (1, 3))  # how many variables of the greedy subset stay free, and how many others
+HALVINGS = 16
 SCALE_SHIFTS = (0.0, 1.5, -1.5)
 
 
@@ -120,11 +121,20 @@ def _ceilings(
 
 def _by_tangent(formulation: Formulation, region: Region, subset: Indices) -> float:
     x = indicator(subset, region.n)
-    for pull in (0.0, 1e-9):
+
+    def ceiling(pull: float) -> float:
         majorant = formulation.tangent(x + pull * (region.centre() - x)).majorant
-        if majorant.constant < np.inf:
-            return majorant.constant + float(majorant.scores[subset].sum())
-    return np.inf
+        return majorant.constant + float(majorant.scores[subset].sum()) if majorant.constant < np.inf else np.inf
+
+    for pull in (0.0, 1e-9):
+        if (lowest := ceiling(pull)) < np.inf:
+            return lowest
+    # The subset is outside the relaxation's domain, and tangents fall steeply near its edge.
+    outside, inside = 0.0, 1.0
+    for _ in range(HALVINGS):
+        found = ceiling(pull := (outside + inside) / 2)
+        outside, inside, lowest = (outside, pull, min(lowest, found)) if found < np.inf else (pull, inside, lowest)
+    return lowest
 
 
 def _by_solver(formulation: Formulation, region: Region, subset: Indices) -> float:

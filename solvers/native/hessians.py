@@ -28,7 +28,7 @@ def curved_tangent(formulation: Formulation, x: Vector) -> Tangent:
 
         return replace(Tangent.mix(tangents, weights), curvature=mixed if len(bends) == len(tangents) else None)
     tangent = formulation.tangent(x)
-    if tangent.curvature is not None or "hessian" not in formulation.capabilities:
+    if tangent.curvature is not None or tangent.value == -np.inf or "hessian" not in formulation.capabilities:
         return tangent
     return Tangent(
         tangent.value, tangent.majorant, lambda chosen: -formulation.hessian(x).take(chosen, 0).take(chosen, 1)

@@ -6,10 +6,12 @@ import numpy as np
 
 from mespmodels.engines.base import Context, Engine, Verdict, lift
 from mespmodels.engines.common.branching import branch_by_curvature
+from mespmodels.formulations import registry
 from mespmodels.formulations.core.arrays import Indices, State, Vector
 from mespmodels.formulations.core.base import Formulation, Point
 from mespmodels.formulations.core.errors import BackendError, InputError
 from mespmodels.formulations.core.instance import Instance
+from mespmodels.formulations.plugins.contract import is_only_declared
 from mespmodels.solvers.base import Request, Session
 from mespmodels.solvers.dispatch import Dispatcher
 from mespmodels.solvers.native.hessians import curved_tangent
@@ -32,6 +34,7 @@ class ModelEngine(Engine):
         self._instance, self._recipe, self._method = instance, recipe, method
         self.root = recipe.build(instance)
         self._follower, self._session = Follower(self.root), Session()
+        self._declared = any(is_only_declared(registry.lookup(name)[0]) for name in recipe.names)
         self._latest: Vector | None = None  # the scale for a node that brings none
 
     def examine(self, state: State, warm: Start | None, context: Context) -> Verdict:
@@ -73,6 +76,11 @@ class ModelEngine(Engine):
             majorant = quick
         verdict = lift(majorant, found.point.x, kept, state, node.s, cutoff)
         verdict.work = NODE_WORK + work
+        if self._declared and found.anchor is None and found.value > -np.inf:
+            verdict.failure = (
+                f"{self.root.name} had no tangent at the points that were tried. Check that it is finite inside the "
+                "box, and that cvxpy can differentiate its atoms there."
+            )
         if verdict.x is not None:
             verdict.warm = Start(verdict.x.astype(np.float32), self._latest)
             if "smooth" in formulation.capabilities:
