@@ -46,12 +46,12 @@ class WrongTangent(NoTangent):
 
 
 def name_of(expression: Expression) -> str:
-    return _name(type(expression))
+    return _name(type(expression).__name__)
 
 
 @cache
-def _name(kind: type) -> str:
-    return kind.__name__.lower().removesuffix("approx")
+def _name(kind: str) -> str:
+    return kind.lower().removesuffix("approx")
 
 
 def is_a(expression: Expression, kind: type) -> bool:

@@ -52,7 +52,7 @@ class Recipe:
             return self
         # A keyword that is left at its default may have an entry for each variable too.
         kinds = [registry.lookup(name)[0] for name in self.names]
-        keywords = {kind.name: {} for kind in kinds if kind.per_variable} | dict(self.keywords)
+        keywords: dict[str, Keywords] = {kind.name: {} for kind in kinds if kind.per_variable} | dict(self.keywords)
         return replace(
             self,
             scaling=np.asarray(self.scaling)[kept] if np.size(self.scaling) > 1 else self.scaling,
