@@ -101,7 +101,8 @@ def require_room(n: int) -> None:
         raise InputError(
             f"This needs the whole matrix of {n:,} variables ({8e-9 * n * n:,.1f} GB a copy), beyond the limit of "
             f"{LARGEST_ORDER:,} variables or of the free memory. Solving a MESP with the bound auto, ddfact or groups "
-            "needs no matrix, and neither does evaluating a subset. For anything else, use fewer candidates."
+            "needs no matrix, unless a back end, branching, fixing or order is chosen; nor does evaluating a subset. "
+            "For anything else, use fewer candidates."
         )
 
 

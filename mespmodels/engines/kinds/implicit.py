@@ -7,7 +7,7 @@ import numpy as np
 
 from mespmodels.engines.base import Engine, Entrant
 from mespmodels.engines.factorization.engine import spectrum_work
-from mespmodels.engines.groups.engine import group_entrants
+from mespmodels.engines.groups.engine import MOST_CHECKED, group_entrants
 from mespmodels.engines.kinds import entropy
 from mespmodels.engines.rows.engine import RowsEngine
 from mespmodels.engines.rows.survivors import OnSurvivors
@@ -15,6 +15,7 @@ from mespmodels.engines.rows.working_set import pass_work
 from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.structure.engine import SAMPLE, detect
 from mespmodels.formulations.core.arrays import Indices, State
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.core.region import Region
 from mespmodels.formulations.core.sources import fits
 from mespmodels.formulations.instances.entropy import Entropy
@@ -31,6 +32,12 @@ def entrants(instance: ImplicitEntropy, strategy: Strategy) -> list[Entrant]:
         entrant.first_work(len(region.free), region.left) < np.inf for entrant in groups
     ):
         return groups
+    if strategy.proving and not fits(instance.n):
+        raise InputError(
+            f"The matrix of {instance.n:,} variables does not fit, so a certificate needs the bound groups, on a "
+            f"factor or on at most {MOST_CHECKED:,} sites under a kernel. Name that bound, exclude sites, or solve "
+            "without a certificate."
+        )
     if strategy.proving or strategy.bounds not in BOUNDS:
         return entropy.entrants(instance.formed(), strategy)
 
