@@ -19,6 +19,7 @@ from mespmodels.formulations.core.arrays import FREE, IN, OUT
 from mespmodels.formulations.core.sources import CovarianceSource
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.problems import mesp as mesp_module
+from mespmodels.results.findings import times_as_large
 from mespmodels.search.heuristics import pools
 
 pytestmark = pytest.mark.filterwarnings("ignore:The search kernels must be compiled")
@@ -149,6 +150,13 @@ def test_a_checkpoint_made_on_the_matrix_resumes_without_it(unformed):
     assert mm.solve(mm.MESP(C, 4), checkpoint="run.ckpt").status == "optimal"
 
 
+def test_a_gap_is_put_in_words(unformed):
+    problem = drawn(3)[0]
+    assert problem.instance.dimension == problem.s  # the progress line's efficiency is for each pick
+    ratios = [times_as_large(gap).split()[0] for gap in (3.32e-6, 4e-4, 0.0615, 1.93)]
+    assert ratios == ["1.0000033", "1.0004", "1.063", "6.89"]
+
+
 def test_sites_on_a_line_still_need_no_search(rng):
     result = mm.solve(mm.MESP(mm.Covariance.from_kernel(np.arange(1001.0), range=2), 3), heuristics=False)
     assert (result.status, result.method.startswith("dynamic programming")) == ("optimal", True)
@@ -163,6 +171,8 @@ def test_what_cannot_be_done_is_refused_with_a_remedy(rng):
         (lambda: mm.MutualInformation(C, 2), "needs no matrix"),
         (lambda: mm.bound(mm.MESP(C, 2), "linx"), "needs no matrix"),
         (lambda: mm.solve(mm.MESP(C, 2), bound="linx"), "needs no matrix"),
+        (lambda: mm.solve(mm.MESP(C, 2), order="depth"), "unless a back end, branching, fixing or order"),
+        (lambda: mm.solve(mm.MESP(C, 2), bound="ddfact", certificate="proof"), "certificate needs the bound groups"),
         (lambda: mm.Covariance.from_factor(F, -1), "at least 0"),
         (lambda: mm.Covariance.from_factor(F * 1e100), "Change the units"),
         (lambda: mm.Covariance.from_kernel(F), "needs range"),

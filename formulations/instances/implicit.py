@@ -30,6 +30,10 @@ class ImplicitEntropy(Instance):
     default_bounds = Entropy.default_bounds
 
     @property
+    def dimension(self) -> int:
+        return self.s
+
+    @property
     def padding(self) -> float:
         """Enough for the entries of one subset, and for s eliminations among them."""
         return tolerances.padding(self.s, self.s) + self.source.slack(self.s)

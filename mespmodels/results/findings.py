@@ -17,6 +17,12 @@ from mespmodels.text import printable
 Table: TypeAlias = list[tuple[object, ...]]  # a header, then the rows
 
 
+def times_as_large(gain: float) -> str:
+    """What a positive gain in ldet does to a determinant, with digits enough to tell the ratio from 1."""
+    digits = 4 if gain >= 1e-3 else 2 - math.floor(math.log10(max(gain, 1e-12)))
+    return f"{math.exp(gain):.{digits}g} times as large"
+
+
 @dataclass(frozen=True, eq=False)
 class Findings:
     record: Record
@@ -81,5 +87,5 @@ class Findings:
         each = 100 * math.expm1(gap / (2 * self.record.problem.s))
         return (
             f"The best subset may be this one, and is at most {gap:.3g} better: a determinant up to "
-            f"{math.exp(gap):.4g} times as large, or {each:.2g}% in standard deviation for each variable chosen."
+            f"{times_as_large(gap)}, or {each:.2g}% in standard deviation for each variable chosen."
         )

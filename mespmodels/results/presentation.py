@@ -3,12 +3,11 @@
 import csv
 import io
 import json
-import math
 from collections.abc import Iterable
 
 from mespmodels.files import FileName, save
 from mespmodels.gate import Frame
-from mespmodels.results.findings import Findings, Table
+from mespmodels.results.findings import Findings, Table, times_as_large
 from mespmodels.results.record import Record
 from mespmodels.text import counted, for_html, for_spreadsheet, html_table, jsonable, printable
 
@@ -44,7 +43,7 @@ def _against_greedy(record: Record) -> str:
         return ""
     if (gain := record.value - record.greedy_value) < 1e-6:
         return " It is no better than the greedy choice, made one at a time."
-    ratio = f": a determinant {math.exp(gain):.4g} times as large" if gain < 700 else ""
+    ratio = f": a determinant {times_as_large(gain)}" if gain < 700 else ""
     return f" It is {gain:.3g} better than the greedy choice, made one at a time{ratio}."
 
 
