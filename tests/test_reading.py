@@ -322,3 +322,30 @@ def test_prefixed_coordinates_and_numeric_codes():
 def test_likely_misreads_stop(content, options, message):
     with pytest.raises(mm.InputError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("temp,kind\n20,a\n40,b\n60,a,7", "Line 4 has 3 cells, but the heading has 2"),
+        ("temp,kind\n20,a\n60,a,7", "Line 3 has 3 cells"),
+        ("temp;kind\n20;a\n40;b;7;8\n60;a", "Line 3 has 4 cells"),
+        ("a,b\nr1,1,2\nr2,3\nr3,5,7\nr4,2,2", "Line 3 has 2 cells where others have 3"),
+        pytest.param("a,b\n" + "1,2\n" * 210 + "1,2,5", "Line 212 has 3 cells", id="late"),
+    ],
+)
+def test_a_row_that_runs_past_the_heading_is_named(content, message):
+    for reader in (mm.io.read, mm.io.read_design):
+        with pytest.raises(mm.InputError, match=message):
+            reader(io.StringIO(content))
+
+
+def test_row_names_and_long_notes():
+    for content in ("a,b\nr1,1,2\nr2,3,5\nr3,4,4\nSource: us", "a,b\n1,2\n3,5\n4,4\nSource: us, them, others"):
+        assert mm.io.read_design(io.StringIO(content)).to_dict("list") == {"a": [1, 3, 4], "b": [2, 5, 4]}
+
+
+def test_none_is_a_level_even_if_it_fills_its_column():
+    content = "k,z,sign,y\nNone,1,-,NA\nNone,2,-,NA"
+    assert mm.io.read_design(io.StringIO(content)).to_dict("list") == {"k": ["None"] * 2, "z": [1, 2]}
+    assert mm.io.read_design(io.StringIO(content), keep="sign")["sign"].tolist() == ["-"] * 2

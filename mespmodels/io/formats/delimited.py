@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain, repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,9 +43,9 @@ def read(text: bytes, options: Options, remarks: Remarks) -> Table | Matrix:
     body = _located(text, delimiter, options, trial)
     table = _table(body, options, trial)
     if table.uneven:
-        if (aligned := _by_position(text, options, remarks)) is not None:
+        if delimiter is None and (aligned := _by_position(text, options, remarks)) is not None:
             return aligned
-        if body.heading is not None and not body.is_triangle:
+        if body.heading is not None and not (body.is_triangle if delimiter is None else body.is_ragged):
             raise InputError(table.uneven)
     remarks.notes += trial.notes
     return table
@@ -101,6 +102,11 @@ class _Body:
     @property
     def is_triangle(self) -> bool:
         return set(np.diff([len(row.cells) for row in self.rows if _is_data(row)])) in ({1}, {-1})
+
+    @property
+    def is_ragged(self) -> bool:
+        """Whether most rows have a length of their own, as in a triangle, whatever its gaps."""
+        return self.is_triangle or len({len(row.cells) for row in self.rows}) > max(2, len(self.rows) / 2)
 
     def row(self, index: int) -> layout.Row | None:
         found = layout.split_rows(b"".join(self.lines[index : index + 1]).decode(errors="ignore"), self.delimiter)
@@ -162,21 +168,49 @@ def _table(body: _Body, options: Options, remarks: Remarks) -> Table:
     inexact = Version(pd.__version__) < Version("3.1") and len(body.text) < SMALL_BYTES
     exact = {"float_precision": "round_trip"} if inexact else {}
     frame = body.parsed(decimal=body.decimal, na_values=["", "NA", "NaN", "nan"], **exact)
-    names: list[str | None] = [None] * width
-    if (heading := body.heading) is not None:
-        # R writes no heading over its row names, and whitespace cannot show a blank corner.
-        short = len(heading.cells) == max(len(row.cells) for row in body.rows) - 1 and any(
-            row.cells[-1] for row in body.rows if len(row.cells) > len(heading.cells)
-        )
-        names = [*[None] * short, *(cell or None for cell in heading.cells), *names][:width]
     padded = {j for row in body.rows for j, cell in enumerate(row.cells[:200]) if cells.is_padded(cell)}
     columns = [
-        replace(_column(series, body.decimal, options, partial(body.text_of, j)), name=names[j], place=j)
+        replace(_column(series, body.decimal, options, partial(body.text_of, j)), place=j)
         for j, series in frame.items()
     ]
     columns = [replace(column, padded=True) if column.place in padded else column for column in columns]
     table = Table(columns, np.arange(len(frame)) + body.rows[0].line, uneven=_unevenness(body, columns))
-    return footer.trimmed(table, _gaps(body, columns), body.rows, remarks)
+    gaps = _gaps(body, columns)
+    if body.heading is not None:
+        table = _headed(table, body, body.heading.cells, gaps)
+    return footer.trimmed(table, gaps, body.rows, remarks)
+
+
+def _headed(table: Table, body: _Body, heading: list[str], gaps: Flags) -> Table:
+    """R writes no heading over its row names, and whitespace cannot show a blank corner: then all rows are longer."""
+
+    def named(names: list[str]) -> Table:
+        columns = zip(table.columns, chain(names, repeat("")), strict=False)
+        return replace(table, columns=[replace(column, name=name or None) for column, name in columns])
+
+    width, plain = len(heading), named(heading)
+    if all(c.is_empty for c in table.columns[width:]) and not any(any(row.cells[width:]) for row in body.rows):
+        return plain
+    # Notes and totals may have any length.
+    data = np.isin(table.lines, footer.trimmed(plain, gaps, body.rows, Remarks()).lines)
+    beyond = np.any([column.worded | ~np.isnan(column.numbers) for column in table.columns[width:]], axis=0)
+    lines = set(table.lines[data][: 2 * layout.SAMPLE_ROWS].tolist())
+    rows = [row for row in body.rows if row.line in lines and not row.is_comment]
+    longer = [row for row in rows if any(row.cells[width:])]
+    longer = longer or list(filter(None, map(body.row, np.flatnonzero(data & beyond)[:1].tolist())))
+    if not longer:
+        return plain
+    unlike = [row for row in rows if len(row.cells) != width + 1]
+    if not unlike:
+        return named(["", *heading])
+    if 2 * len(unlike) < len(rows):
+        odd = unlike[0]
+        fault = f"Line {odd.line} has {len(odd.cells)} cells where others have {width + 1}, with their row names."
+    else:
+        fault = f"Line {longer[0].line} has {len(longer[0].cells)} cells, but the heading has {width}."
+    complaint = f"{fault} Mend that line or the heading, and quote any cell that holds the delimiter."
+    corner = body.is_ragged and max(len(row.cells) for row in longer) == width + 1
+    return replace(named([""] * corner + heading), uneven=table.uneven or complaint)
 
 
 def _column(series: "pd.Series", decimal: str, options: Options, spell: Callable[[], list[str]]) -> Column:

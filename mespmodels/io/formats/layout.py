@@ -30,6 +30,11 @@ class Row:
     def filled(self) -> int:
         return sum(map(bool, self.cells))
 
+    @property
+    def extent(self) -> int:
+        """How many cells it has, up to the last that is filled."""
+        return len(self.cells) - next((k for k, cell in enumerate(reversed(self.cells)) if cell), len(self.cells))
+
     @cached_property
     def numbers(self) -> int:
         return sum(cells.is_number(c) or c == cells.UNCALCULATED or angles.is_marked(c) for c in self.cells[:50])
@@ -213,6 +218,11 @@ def _from_heading(rows: list[Row], first: int) -> list[Row]:
             while k + 1 < first and not rows[k + 1].cells[0] and not rows[k + 1].numbers and _is_units(rows[k + 1]):
                 k += 1
             return [names, *(row for row in rows[k + 1 :] if not row.is_comment)]
+    # A few rows that are too long do not make a title of the heading that fits the others.
+    if first and not (above := rows[first - 1]).is_comment and not above.numbers and above.filled == above.extent > 1:
+        below = [row for row in rows[first:] if not row.is_comment]
+        if 2 * sum(row.extent == above.extent for row in below) > len(below):
+            return [above, *below]
     return [row for row in rows[first:] if not row.is_comment or len(row.cells) == len(rows[first].cells) > 1]
 
 

@@ -1,5 +1,6 @@
 """Candidate experiments, one in each row."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,8 +28,8 @@ def _is_factor(column: Column) -> bool:
     return column.is_text or all(words.count(word) > 1 for word in set(words))
 
 
-def parts(table: Table, options: Options) -> tuple[Column | None, list[Column]]:
-    """The column of labels, and the others that are asked for."""
+def parts(table: Table, options: Options, levels: Collection[Column] = ()) -> tuple[Column | None, list[Column]]:
+    """The column of labels, and the others that are asked for. Those in `levels` only look empty."""
     asked, dropped, kept = (list(map(table.find, names)) for names in (options.columns, options.drop, options.keep))
     # A parameter may well be called "time" or count the rows, so only a name, or text, can be the key.
     among = [
@@ -37,7 +38,7 @@ def parts(table: Table, options: Options) -> tuple[Column | None, list[Column]]:
         if _is_named_key(table, column) or (column.is_text and not headings.has(column.name, headings.FACTORS))
     ]
     key = labels.key_column(table, among, options)
-    columns = asked or [c for c in table.columns if c is not key and not (c.is_empty and table.named)]
+    columns = asked or [c for c in table.columns if c is not key and (c in levels or not (c.is_empty and table.named))]
     return key, [column for column in columns if column not in dropped]
 
 
@@ -91,15 +92,21 @@ def is_bookkeeping(name: str, values: Vector) -> bool:
 def to_frame(table: Table, options: Options, remarks: Remarks) -> "pd.DataFrame":
     import pandas as pd
 
-    key, columns = parts(table, options)
+    marks = {"", "NA", *map(str, options.na)}  # "none" and "-" are often levels
+    kept = list(map(table.find, options.keep))
+    levels = [
+        column
+        for column in table.columns
+        if column.is_empty and any(cell.lower() == "none" or column in kept for cell in set(column.text) - marks)
+    ]
+    key, columns = parts(table, options, levels)
     # Text that merely happens not to repeat may be a factor, so it stays a column too.
     if key is not None and not (options.label or options.columns or _is_named_key(table, key)):
         dropped = list(map(table.find, options.drop))
         columns = [column for column in table.columns if column in [key, *columns] and column not in dropped]
     names = [column.name or f"x{column.place}" for column in columns]
     Labels.of(names, len(names))
-    kept = list(map(table.find, options.keep))
-    factors = [column for column in columns if _is_factor(column) or (column in kept and column.words(1))]
+    factors = [c for c in columns if _is_factor(c) or c in levels or (c in kept and c.words(1))]
     if factors:
         remarks.notes.append(f"text factors {listed(map(table.title, factors))}")
     for column in factors:
@@ -107,7 +114,6 @@ def to_frame(table: Table, options: Options, remarks: Remarks) -> "pd.DataFrame"
             remarks.warnings.append(
                 f"These count as different levels: {listed(alike)}. If they are one, spell them alike."
             )
-    marks = {"", "NA", *map(str, options.na)}  # "none" and "-" are often levels
     data = [
         [None if cell in marks else cell for cell in column.text]
         if column in factors
