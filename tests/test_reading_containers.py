@@ -94,6 +94,26 @@ def test_candidates_in_lists():
     assert_covariance(rds(COLUMNS | {"gain": C}, variable="."))
 
 
+def test_candidates_in_environments_slots_and_attributes():
+    # The environment is the file's first reference, and holds itself.
+    chain = ints(0x402, 1) + text("X") + r(X) + ints(0x402, 1) + text("self") + ints(0x1FF, 254)
+    for name, holder in {
+        "e$X": ints(4, 0, 253) + chain + ints(254, 254),
+        "e@d": r(None, "Survey", d=X),
+        "e@data": r([], data=X),
+    }.items():
+        with pytest.raises(mm.InputError, match=rf"{re.escape(name)} \(24 x 6\), gain"):
+            rds({"e": holder, "gain": np.eye(3)})
+        assert_covariance(rds({"e": holder, "gain": np.eye(3)}, variable=name), None)
+    with pytest.raises(mm.InputError, match=r"--variable '\.@d'"):
+        rds(r(None, "Survey", d=X))
+    with pytest.raises(mm.InputError, match=r"\. \(6 x 6\), \.@data"):
+        rds(r(C, data=X))
+    assert_covariance(dataset := rds(r(C, counts=np.ones((6, 6)), center=X[:, 0])), None)
+    assert "attribute .@counts (6 x 6) not used" in dataset.summary
+    assert_covariance(rds(r(X, cov=C), variable=".@cov"), None)
+
+
 def test_vectors_are_not_passed_over():
     assert_covariance(rds(list(X.T)), None)
     assert_covariance(rds({name: column[None] for name, column in COLUMNS.items()}))
@@ -148,9 +168,9 @@ def test_what_rdata_cannot_parse_is_not_called_damaged():
         assert "damaged" not in str(error.value)
 
 
-def sf(geometries, crs):
+def sf(geometries, crs, **more):
     column = r(geometries, "sfc_GEOMETRY sfc", crs=r(crs, "crs"))
-    return frame({"name": np.array(NAMES), "zinc": X[0], "where": column}, 6, "sf data.frame", sf_column="where")
+    return frame({"name": np.array(NAMES), "zinc": X[0], "where": column} | more, 6, "sf data.frame", sf_column="where")
 
 
 def ring(x, y, half):
@@ -166,6 +186,15 @@ def test_points_of_sf_and_sp_need_no_geo_extra(monkeypatch):
     system = r(None, "CRS", projargs="+proj=longlat +datum=WGS84")
     slots = {"coords": np.column_stack([LON, LAT]), "data": frame({"name": np.array(NAMES)}, 6), "proj4string": system}
     assert_sites(rds(r(None, "SpatialPointsDataFrame", **slots), range=150))
+
+
+def test_a_projected_sf_object_is_read_by_the_degrees_that_it_keeps(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    xy = np.column_stack([LON * 67e3, LAT * 111e3])
+    both = sf([r(point, "XY POINT sfg") for point in xy], {"input": "EPSG:2157"}, lon=LON, lat=LAT)
+    assert_sites(dataset := rds(both, range=150))
+    assert re.search("at lat, lon .*range in km.*geometry not used", dataset.summary)
+    np.testing.assert_allclose(rds(both, range=9e4, geographic=False).coordinates, xy)
 
 
 def test_polygons_of_sf_and_sp():

@@ -35,11 +35,11 @@ def write(path, crs=4326, geometries=None, **how):
     return path
 
 
-def geoparquet(geometries, **about):
+def geoparquet(geometries, columns=(), **about):
     pyarrow = pytest.importorskip("pyarrow")
     pytest.importorskip("pyarrow.parquet")
     geo = {"primary_column": "place", "columns": {"place": {"encoding": "WKB"} | about}}
-    table = pyarrow.table({"name": NAMES, "zinc": ZINC, "rain": ZINC**2, "place": geometries})
+    table = pyarrow.table({"name": NAMES, "zinc": ZINC, "rain": ZINC**2, "place": geometries} | dict(columns))
     return saved(
         lambda file: pyarrow.parquet.write_table(table.replace_schema_metadata({"geo": json.dumps(geo)}), file)
     )
@@ -256,3 +256,46 @@ def test_public_shapes_of_file(data, mesp):
                 pytest.approx(case["value"], abs=1e-6),
                 case.get("selected", selected),
             )
+
+
+def test_bands_from_grib():
+    def tagged(tag, values):
+        def edit(image):
+            for band in range(48):
+                image.update_tags(band + 1, GRIB_VALID_TIME=band // 2, **{tag: values[band % 2]})
+
+        return geotiff(np.stack([CELLS * 0, CELLS], axis=1).reshape(48, 2, 4), nodata=-1, edit=edit)
+
+    for tag, values, first, second in (
+        ("GRIB_SHORT_NAME", ["85000-ISBL", "50000-ISBL"], "level=85000-ISBL", "level=50000-ISBL"),
+        ("GRIB_ELEMENT", ["TMP", "TMP"], "member=1", "member=2"),
+    ):
+        with pytest.raises(mm.InputError, match=f"--select {first}"):
+            mm.io.read(tagged(tag, values))
+        np.testing.assert_allclose(mm.io.read("grid.tif", select=second).values, 1e4 * READINGS.cov())
+
+
+def test_a_geocentric_system_is_no_map(monkeypatch):
+    space = np.column_stack(pyproj.Transformer.from_crs(4979, 4978).transform(LAT, LON, 0 * LAT))
+    for module in (pyproj, None):
+        monkeypatch.setitem(sys.modules, "pyproj", module)
+        for content in (geojson(space[:, :2], 4978), geojson(space, 7842)):
+            with pytest.raises(mm.InputError, match="geocentric"):
+                read(content, range=1e5)
+        np.testing.assert_allclose(
+            read(content.replace('"x": 1, "y": 2', '"n": 1'), range=1e5, columns="x,y,z").coordinates, space
+        )
+
+
+def test_columns_of_coordinates_go_before_the_geometry_of_geoparquet():
+    def both(crs, **columns):
+        points = shapely.to_wkb(shapely.points(projected(crs))).tolist()
+        return geoparquet(points, columns, crs=f"EPSG:{crs}")
+
+    assert_sites(read(both(2157, lat=LAT, lon=LON), range=150))
+    with pytest.raises(mm.InputError, match="not where its geometry is"):
+        read(both(2157, lat=LAT + 3, lon=LON), range=150)
+    x, y = projected(2157).T
+    np.testing.assert_allclose(read(both(4326, x=x, y=y), range=9e4).coordinates, projected(2157))
+    x, y = projected(3857).T
+    assert_sites(read(both(4326, x=x, y=y), range=150))

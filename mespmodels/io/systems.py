@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,10 @@ _IN_DEGREES = (
 _WORLD_MAPS = (
     r"(?<!transverse.)(?<!oblique.)mercator|cylindrical|sinusoidal|proj=(merc|eqc|cea|moll|robin|sinu)"
     r"|:(3395|3410|378[56]|3832|3857|3975|3994|408[78]|6933|885[7-9]|3266[23]|5[34]0\d\d|1021(00|13)|900913)$"
+)
+_GEOCENTRIC = (
+    r"^(GEOCCS|GEODCRS.*CS\[Cartesian|[^[]*proj=geocent"
+    r"|[^[]*:(4328|433[0-8]|43[4-7][02468]|488[2468]|489[0246]|491\d|49[2-9][02468]|5332|7789|9988)$)"
 )
 
 
@@ -61,6 +66,19 @@ def is_geographic(crs: str) -> bool:
     if crs == DEGREES or not extras.has("pyproj"):
         return _is_plainly_degrees(crs)
     return bool(_parsed(crs).is_geographic)
+
+
+def is_geocentric(crs: str, points: Matrix) -> bool:
+    """Without pyproj: by the commonest names, or by points in space that lie on the Earth's surface."""
+    if crs != DEGREES and extras.has("pyproj"):
+        import pyproj
+
+        with suppress(pyproj.exceptions.CRSError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            return bool(pyproj.CRS.from_user_input(crs).is_geocentric)
+    points = points[is_placed(points)] / 1000
+    on_surface = (np.abs(np.linalg.norm(points, axis=1) / EARTH_RADIUS_KM - 1) < 0.005).all()
+    return bool(re.search(_GEOCENTRIC, crs, re.I | re.S) or (on_surface and (np.abs(points[:, 2]) > 20).any()))
 
 
 def is_north_first(crs: str) -> bool:

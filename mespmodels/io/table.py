@@ -74,6 +74,7 @@ class Table:
     uneven: str | None = None  # the complaint, if rows differ in length as only a matrix's may
     crs: str | None = None  # the reference system of the columns that are declared as coordinates
     shapes: Sequence[Shape] = ()  # the geometries that those columns stand for
+    columns_first: bool = False  # whether its own columns of coordinates go before the geometry
 
     @cached_property
     def named(self) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import Counter
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _SLICE_CELLS = 4_000_000
 _FROM_NETCDF = "NETCDF_DIM_"  # how GDAL tags the bands that it made of other axes
+_FROM_GRIB = {"GRIB_ELEMENT": "element", "GRIB_SHORT_NAME": "level", "GRIB_VALID_TIME": "time"}
 
 
 def is_tiff(content: bytes) -> bool:
@@ -41,11 +43,7 @@ def contents(file: Path | io.BytesIO, options: Options, remarks: Remarks, opened
 def _bands(image: "DatasetReader", options: Options) -> list[int]:
     """Those that are selected, counted from 1."""
     bands = [band for band, use in zip(image.indexes, image.colorinterp, strict=True) if use.name != "alpha"]
-    along = {"band": {band: str(band) for band in bands}}
-    for band in bands:
-        for tag, value in image.tags(band).items():
-            if tag.startswith(_FROM_NETCDF):
-                along.setdefault(tag.removeprefix(_FROM_NETCDF), {})[band] = value
+    along = {"band": {band: str(band) for band in bands}} | _tagged_axes(image, bands)
     for axis, wanted in selections(options).items():
         if axis not in along:
             raise unknown("axis", axis, along)
@@ -59,6 +57,24 @@ def _bands(image: "DatasetReader", options: Options) -> list[int]:
         if axis != "band" and len(ticks) > 1 and axes.kind_of(axis, about) != "time":
             raise surplus_axis(axis, "is neither time nor a place", ticks)
     return bands
+
+
+def _tagged_axes(image: "DatasetReader", bands: list[int]) -> dict[str, dict[int, str]]:
+    """Each band's position on the axes of the file that it was made from."""
+    along: dict[str, dict[int, str]] = {}
+    seen = Counter[tuple[str | None, ...]]()
+    for band in bands:
+        tags = image.tags(band)
+        own = {tag.removeprefix(_FROM_NETCDF): value for tag, value in tags.items() if tag.startswith(_FROM_NETCDF)}
+        own |= {axis: tags[tag].removesuffix("sec UTC").strip() for tag, axis in _FROM_GRIB.items() if tag in tags}
+        if "GRIB_VALID_TIME" in tags:  # what is there twice for one time comes from several members or runs
+            seen[field := tuple(map(tags.get, _FROM_GRIB))] += 1
+            own["member"] = str(seen[field])
+        for axis, value in own.items():
+            if axis not in along:
+                along[axis] = dict.fromkeys(bands, "none")
+            along[axis][band] = value
+    return along
 
 
 def _field(image: "DatasetReader", bands: list[int], options: Options, remarks: Remarks) -> Field:

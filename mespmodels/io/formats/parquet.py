@@ -62,7 +62,7 @@ def _table(file: "ParquetFile", options: Options, remarks: Remarks) -> Table:
         for cell in table[name].to_pylist()
     ]
     frame = table.drop_columns([each for each in table.column_names if each in (*geometries, "bbox")]).to_pandas()
-    return shapes.to_table(typed.columns_of(frame, options), found, crs, options, remarks)
+    return shapes.to_table(typed.columns_of(frame, options), found, crs, options, remarks, columns_first=True)
 
 
 def _nested(cell: dict[str, float] | list[dict[str, float]]) -> list[object]:

@@ -1,4 +1,4 @@
-"""R's .rda and .rds: the matrices, data frames and places at any depth of their lists."""
+"""R's .rda and .rds: the matrices, data frames and places at any depth of lists, environments, slots and attributes."""
 
 import re
 from collections import Counter
@@ -21,6 +21,8 @@ from mespmodels.text import listed
 
 _SECONDS = {"Date": 86400, "POSIXct": 1}
 _OTHER_TIMES = ("yearmon", "yearqtr", "dates", "times", "ITime", "hms", "nanotime")
+# What R, dplyr, readr and sf keep about an object's own structure.
+_STRUCTURE = frozenset("names dim dimnames row.names class levels groups vars labels indices problems spec crs".split())
 _Found = Iterator[tuple[str, Stored]]
 
 
@@ -50,6 +52,30 @@ class _Reader:
     remarks: Remarks
 
     def found(self, path: str, value: Value) -> _Found:
+        own = dict(self._in_value(path, value))
+        name = path or containers.WHOLE
+        is_s4 = value.data is None and value.items is None
+        attached = {} if own and (is_s4 or value.inherits("sfc")) else dict(self._attached(name, value, is_s4))
+        # An attribute of an array or a table describes it, unless it is the larger.
+        if name in own and not own[name].gathered:
+            minor = [key for key, item in attached.items() if item.size <= own[name].size]
+            if unused := [f"{key} ({attached.pop(key).description})" for key in minor if key != self.options.variable]:
+                own[name] = replace(own[name], loader=partial(self._without, own[name], unused))
+        yield from (own | attached).items()
+
+    def _attached(self, path: str, value: Value, is_s4: bool) -> _Found:
+        """Only its class says what a slot or an attribute means, so none is taken unasked."""
+        for name, member in value.attributes.items():
+            if name not in _STRUCTURE or is_s4:
+                for inner, item in self.found(f"{path}@{name}", member):
+                    if is_s4 or item.is_wide:
+                        yield inner, replace(item, by_name=True)
+
+    def _without(self, item: Stored, attributes: list[str]) -> Content:
+        self.remarks.notes.append(f"attribute {listed(attributes)} not used")
+        return item.loader()
+
+    def _in_value(self, path: str, value: Value) -> _Found:
         name = path or containers.WHOLE
         if value.inherits("data.frame") and value.items:
             yield from self._in_frame(path, value)
@@ -102,7 +128,8 @@ class _Reader:
         return Table(self._columns(frame), np.arange(_height(frame)) + 1, "Row")
 
     def _sf(self, frame: Value, geometry: Value) -> Table:
-        return shapes.to_table(self._columns(frame), *r_spatial.of_sf(geometry), self.options, self.remarks)
+        found, crs = r_spatial.of_sf(geometry)
+        return shapes.to_table(self._columns(frame), found, crs, self.options, self.remarks, columns_first=True)
 
     def _sp(self, value: Value) -> Table:
         return shapes.to_table(self._columns(value["data"]), *r_spatial.of_sp(value), self.options, self.remarks)

@@ -21,7 +21,7 @@ _UTF8, _LATIN1 = 8, 4  # the flags of a string
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """An atomic vector has `data`, and a list has `items`. The slots of an S4 object are its attributes."""
+    """An atomic vector has `data`, and a list or an environment `items`. An S4 object's slots are attributes."""
 
     data: NDArray[np.generic] | None = None
     items: list["Value"] | None = None
@@ -99,16 +99,27 @@ def parse(content: bytes, encoding: str | None) -> Value:
     return _Converter(encoding or parsed.extra.encoding).value(parsed.object)
 
 
+def _named(pairs: list[tuple[str, Value]]) -> Value:
+    names = Value(np.array([name for name, _ in pairs], object))
+    return Value(items=[item for _, item in pairs], attributes={"names": names})
+
+
 @dataclass(frozen=True)
 class _Converter:
     encoding: str | None
+    entered: set[int] = field(default_factory=set)  # environments, which may be shared or hold themselves
 
     def value(self, stored: "RObject") -> Value:
+        stored = stored.referenced_object or stored
         kind = stored.info.type.name
         if kind == "LIST":
-            pairs = self._pairs(stored)
-            names = Value(np.array([name for name, _ in pairs], object))
-            return Value(items=[item for _, item in pairs], attributes={"names": names})
+            return _named(self._pairs(stored))
+        if kind == "ENV" and id(stored) not in self.entered:
+            self.entered.add(id(stored))
+            chains = [stored.value.frame, *(stored.value.hash_table.value or ())]
+            return _named(sorted((pair for chain in chains for pair in self._pairs(chain)), key=lambda pair: pair[0]))
+        if kind == "PROM":  # an argument of a function, which has its value once it was used
+            return self.value(stored.value[0])
         if kind not in ("LGL", "INT", "REAL", "CPLX", "STR", "VEC", "S4"):
             return NULL
         value = Value(attributes=dict(self._pairs(stored.attributes)))

@@ -29,7 +29,13 @@ def name_a_place(headings: Sequence[object]) -> bool:
 
 
 def to_table(
-    columns: list[Column], shapes: Sequence[Shape], crs: str | None, options: Options, remarks: Remarks
+    columns: list[Column],
+    shapes: Sequence[Shape],
+    crs: str | None,
+    options: Options,
+    remarks: Remarks,
+    *,
+    columns_first: bool = False,
 ) -> Table:
     if not len(shapes):
         raise InputError("It has no features. Check that it is the right file.")
@@ -38,6 +44,13 @@ def to_table(
     if not plain and not extras.has("shapely") and _do_without(names, options):
         remarks.notes.append("its geometry not used, as that needs shapely")
         return Table(columns, lines, "Feature")
+    if crs and systems.is_geocentric(crs, _points([s for s in shapes[:50] if _point_in(s)], False, Remarks())):
+        if not options.columns or sorted(map(str, options.columns)) == ["x", "y"]:
+            raise InputError(
+                "Its reference system is geocentric, and not one of a map. Reproject the sites; or, if they have "
+                "all three coordinates, give --columns x,y,z to measure in space."
+            )
+        crs = None
     crs = systems.stated(crs, options)
     in_degrees = crs is not None and systems.is_geographic(crs)
     axes: tuple[Declared, Declared] = ("longitude", "latitude") if in_degrees else ("x", "y")
@@ -46,7 +59,8 @@ def to_table(
         if axis or not np.isnan(values).all():
             name = f"geometry {axis or 'z'}" if (axis or "z") in names else axis or "z"
             columns.append(replace(typed.column(name, values.tolist(), options), declared=axis))
-    return Table([replace(c, place=j) for j, c in enumerate(columns)], lines, "Feature", crs=crs, shapes=shapes)
+    columns = [replace(column, place=j) for j, column in enumerate(columns)]
+    return Table(columns, lines, "Feature", crs=crs, shapes=shapes, columns_first=columns_first)
 
 
 def _do_without(names: list[str | None], options: Options) -> bool:

@@ -57,6 +57,11 @@ class Stored:
     has_axes: bool = False  # whether --select applies, which may leave it one axis
     unreadable: str = ""  # what it is, if it may hold the data but cannot be loaded
     gathered: int = 0  # how many of its numbers are also stored as vectors of their own
+    by_name: bool = False  # whether it is taken only if it is named
+
+    @property
+    def is_wide(self) -> bool:
+        return self.has_axes or sum(size > 1 for size in self.shape) > 1
 
     @property
     def size(self) -> int:
@@ -106,7 +111,7 @@ def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") 
         if name.lstrip("/") not in stored:
             raise unknown(flag, name, stored)
         return name.lstrip("/")
-    wide = [name for name, item in stored.items() if item.has_axes or sum(size > 1 for size in item.shape) > 1]
+    wide = [name for name, item in stored.items() if item.is_wide]
     placed = [name for name, item in stored.items() if item.placed and options.kind == "sites"]
     candidates = placed or [name for name in wide if not stored[name].auxiliary] or wide or list(stored)
     vectors = [name for name in stored if name not in wide]
@@ -115,11 +120,12 @@ def choose(stored: dict[str, Stored], options: Options, flag: str = "variable") 
     candidates = list(dict.fromkeys([*(name for name, item in stored.items() if item.unreadable), *candidates]))
     if not candidates:
         raise InputError("It holds no numeric array or table. Save the matrix as a variable of its own.")
-    if len(candidates) > 1:
+    if len(candidates) > 1 or stored[candidates[0]].by_name:
         shown = listed((f"{name} ({stored[name].description})" for name in candidates), 20)
         largest = max(candidates, key=lambda name: (not stored[name].unreadable, stored[name].size))
         quoted = largest if largest.isidentifier() else f"'{largest}'"
-        raise InputError(f"It holds several candidates: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
+        held = "several candidates" if len(candidates) > 1 else "data only in a slot or an attribute"
+        raise InputError(f"It holds {held}: {shown}. Choose one with --{flag}, as in --{flag} {quoted}.")
     return candidates[0]
 
 

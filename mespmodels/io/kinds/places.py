@@ -7,15 +7,17 @@ import numpy as np
 
 from mespmodels.formulations.core.arrays import Indices, Matrix
 from mespmodels.formulations.core.errors import InputError
-from mespmodels.io import angles, cells, systems
+from mespmodels.io import angles, cells, extras, systems
 from mespmodels.io.dataset import Options, Remarks
 from mespmodels.io.roles import Role, coordinates, headings
 from mespmodels.io.table import Column, Table
+from mespmodels.problems.sites import EARTH_RADIUS_KM, is_placed
 from mespmodels.text import listed
 
 _NAME_THEM = "Name the coordinates with --columns X,Y."
 _SHAPE = r"(?:SRID=\d+;)?((?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION)[ ZM]*\("
 _LINES = headings.AXES | headings.HEIGHTS | headings.TIMES | {"x", "y", "pos", "dist", "location", "m", "offset"}
+_UNITS_KM = (1e-3, 1, 0.3048e-3)  # metres, km and feet
 _NOT_PLACES = headings.HEIGHTS | {"area", "value", "population", "mean"}
 
 
@@ -99,10 +101,47 @@ def _named(table: Table, clues: dict[Column, coordinates.Clue], options: Options
         np.allclose(a.numbers, b.numbers, atol=0.01, equal_nan=True)
         for a, b in zip(pairs[0], pairs[1][::-1], strict=True)
     )
-    if pairs[1][0].declared or (options.geographic is None and (weak or copied) and not pairs[0][0].declared):
+    first, second = (bool(pair[0].declared) for pair in pairs)
+    if table.columns_first and first != second:
+        geometry, own = pairs if first else pairs[::-1]
+        in_degrees = clues[own[0]].axis == "latitude"
+        if options.geographic in (None, in_degrees) and _stands_for(table, own, geometry, in_degrees):
+            flag = "--no-geographic" if in_degrees else "--geographic"
+            remarks.notes.append(f"its geometry not used, which {flag} takes")
+            return own
+    if (second and not first) or (options.geographic is None and (second or ((weak or copied) and not first))):
         pairs.reverse()
     remarks.notes.append(f"{' and '.join(map(table.title, pairs[1]))} not used")
     return pairs[0]
+
+
+def _stands_for(table: Table, own: list[Column], geometry: list[Column], in_degrees: bool) -> bool:
+    """Whether a table's own coordinates, in degrees or else planar, are those of its geometry of the other kind."""
+    planar, angular = (geometry, own) if in_degrees else (own, geometry)
+    xy, degrees = (np.column_stack([column.numbers for column in pair]) for pair in (planar, angular[::-1]))
+    both = is_placed(xy) & is_placed(degrees)
+    xy, degrees = xy[both], degrees[both]
+    if (np.abs(degrees) > (360, 90)).any():
+        return False
+    if len(xy) < 2:
+        return in_degrees
+    if not in_degrees:  # their system is not known, so they must keep the distances in some usual unit
+        east, north = np.radians(degrees.T)
+        space = EARTH_RADIUS_KM * np.column_stack(
+            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+        )
+        ground, on_map = (np.linalg.norm(points - points[0], axis=1) for points in (space, xy))
+        return any(
+            np.allclose(unit * on_map, ground, systems.MOST_DISTORTION, 0.01 * ground.max()) for unit in _UNITS_KM
+        )
+    if table.crs and extras.has("pyproj"):
+        apart = np.linalg.norm(systems.transformed(degrees, systems.DEGREES, table.crs) - xy, axis=1)
+        if np.median(apart) > 0.1 * np.ptp(xy, axis=0).max():
+            raise InputError(
+                f"{' and '.join(map(table.title, own))} are not where its geometry is. Give --columns "
+                f"{','.join(map(table.handle, own))} to take them, or --no-geographic to take the geometry."
+            )
+    return True
 
 
 def _remaining(table: Table, roles: dict[Column, Role]) -> list[Column]:
