@@ -320,3 +320,39 @@ def test_labels_of_cells_lose_only_noise(kind, stored, shown):
     east = {"b": ("b", np.array(stored, kind), {"units": "degrees_east"})}
     dataset = mm.io.read(write(GRID | east | TIME | {"v": ("when a b", X.reshape(24, 2, 3))}))
     assert list(dataset.labels[:3]) == [f"lat=10 lon={tick}" for tick in shown]
+
+
+def test_stations_with_start_times_are_not_paired_by_position():
+    starts = STATIONS | {"start": ("s", np.arange(6.0), DAYS), "v": ("obs s", X)}
+    write(starts)
+    for options in ({}, {"pairwise": True}):
+        with pytest.raises(mm.InputError, match=r"differ in start.*--as observations"):
+            mm.io.read("file.nc", **options)
+    assert_covariance(mm.io.read("file.nc", kind="observations", pairwise=True))
+    assert_covariance(mm.io.read(write(starts | {"obs": ("obs", np.arange(24.0), DAYS)})))
+    assert_covariance(mm.io.read(write(starts | {"start": ("s", np.zeros(6), DAYS)})))
+
+
+def test_series_along_depths_are_not_observations():
+    series = {name: ("k", READINGS[name], {"coordinates": "z"}) for name in NAMES}
+    series["z"] = ("k", np.arange(24) ** 1.1, {"positive": "down"})
+    with pytest.raises(mm.InputError, match=r"along z.*--as observations"):
+        mm.io.read(write(series), shrink=True)
+    assert_covariance(mm.io.read("file.nc", kind="observations"))
+    measured = {name: ("k", READINGS[name], {"units": "hPa"}) for name in NAMES}
+    assert_covariance(mm.io.read(write(measured)))
+
+
+def test_points_about_a_rotated_pole():
+    about = {"p": (LON, "grid_longitude"), "q": (LAT, "grid_latitude")}
+    points = {name: ("s", at, {"standard_name": kind}) for name, (at, kind) in about.items()}
+    points["code"] = STATIONS["code"]
+    with pytest.raises(mm.InputError, match=r"angles.*--geographic"):
+        mm.io.read(write(points), range=150)
+    assert_sites(mm.io.read("file.nc", range=150, geographic=True))
+    write(points | STATIONS | {"p": ("s", LON + 9, points["p"][2])})
+    assert_sites(mm.io.read("file.nc", range=150, geographic=True))
+    pytest.importorskip("pyproj")
+    pole = {"grid_north_pole_latitude": 90.0, "grid_north_pole_longitude": -170.0}
+    pole["grid_mapping_name"] = "rotated_latitude_longitude"
+    assert_sites(mm.io.read(write(points | {"p": ("s", LON - 10, points["p"][2]), "map": ("", 0, pole)}), range=150))

@@ -99,6 +99,14 @@ class Options:
     crs: str | int | None = None
 
 
+class Implied(Options):
+    """Options whose kind follows from another flag, as from --pairwise, and so settles no doubt about the file."""
+
+
+def states_observations(options: Options) -> bool:
+    return options.kind == "observations" and not isinstance(options, Implied)
+
+
 @dataclass
 class Remarks:
     """What a reader did that its user should know: notes go in the summary line, warnings after it."""

@@ -16,7 +16,7 @@ from mespmodels.formulations.core.errors import InputError, unknown
 from mespmodels.formulations.core.sources import ALWAYS_FORMED, DenseSource
 from mespmodels.gate import Labels
 from mespmodels.io import formats, repair, source
-from mespmodels.io.dataset import Dataset, Options, Remarks
+from mespmodels.io.dataset import Dataset, Implied, Options, Remarks
 from mespmodels.io.formats import typed
 from mespmodels.io.formats.stored import Content, Field
 from mespmodels.io.kinds import (
@@ -199,7 +199,7 @@ def _checked(given: dict[str, object]) -> Options:
                         f"--{flag} applies to {kind}, but the file is to be read as {options.kind}. "
                         "Drop one of the two."
                     )
-                options = replace(options, kind=options.kind or kind)
+                options = options if options.kind else replace(Implied(**vars(options)), kind=kind)
     if options.sites is not None and options.kind in ("sites", "design"):
         raise InputError(f"--sites places a matrix or observations, but the file is read as {options.kind}. Drop it.")
     return options
@@ -284,7 +284,8 @@ def _adjusted(dataset: Dataset, options: Options, remarks: Remarks) -> Dataset:
 def _with_sites(dataset: Dataset, path: Source, options: Options, remarks: Remarks) -> Dataset:
     path, part = source.file_and_part(os.fspath(path)) if isinstance(path, str | os.PathLike) else (path, None)
     own = Remarks()
-    shared = Options(kind="sites", sheet=part, encoding=options.encoding, decimal=options.decimal, crs=options.crs)
+    shared = Options(kind="sites", sheet=part, encoding=options.encoding, decimal=options.decimal)
+    shared = replace(shared, crs=options.crs, geographic=options.geographic)
     with blaming(path):
         try:
             dataset = sites.attach(dataset, as_table(formats.read(path, shared, own), shared), options, own)

@@ -11,14 +11,16 @@ import numpy as np
 from mespmodels.formulations.core.arrays import Indices, Matrix
 from mespmodels.formulations.core.errors import InputError
 from mespmodels.io import extras, source, systems
-from mespmodels.io.dataset import Options, Remarks
+from mespmodels.io.dataset import Options, Remarks, states_observations
 from mespmodels.io.formats import axes, cf, typed
 from mespmodels.io.formats.stored import Content, Field, Log, surplus_axis
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_DIRECTED = {"positive", "axis"}
 _MAPPINGS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+_STARTS = r"(start|begin|first)(_?(time|date))?|(time|date)(_?(start|begin|0))?|t0"
 _TEXT = "OSUT"  # kinds of dtype
 _SURPLUS: dict[axes.Kind | None, str] = {
     "level": "is vertical, and neither time nor a place",
@@ -56,6 +58,8 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
     if (clock := _clock(array)) is not None and set(clock.dims) & set(space) and set(clock.dims) & set(times):
         moments = _laid_out(clock, cf.moments_of(clock), array, times, space)
         log = _log(values.ravel(), moments.ravel(), np.tile(np.arange(n), len(values)))
+    elif times and options.kind != "sites":
+        _require_common_times(data, array, times, space, options, remarks)
     if len(space) == 1:
         return Field(values, _names(array, space[0]), xy, crs, in_degrees, False, log)
     headed = {dim: kinds[dim] if kinds[dim] in ("lat", "lon") else dim for dim in space}
@@ -65,6 +69,52 @@ def arranged(data: "xr.Dataset", array: "xr.DataArray", options: Options, remark
     if log is not None:
         log = log._replace(stations=(np.cumsum(present) - 1)[log.stations])
     return Field(values[:, present], labels, None if xy is None else xy[present], crs, in_degrees, True, log)
+
+
+def _require_common_times(
+    data: "xr.Dataset",
+    array: "xr.DataArray",
+    times: list[Hashable],
+    space: list[Hashable],
+    options: Options,
+    remarks: Remarks,
+) -> None:
+    """Readings without dates may count from a start that each place has for itself."""
+    for clock in array.coords.values():
+        dated = " since " in str(clock.attrs.get("units")) or re.fullmatch(
+            f"dates?|years?{'|.*time.*' * (clock.dtype.kind in _TEXT)}", str(clock.name), re.I
+        )
+        if dated and set(clock.dims) & set(times):
+            return
+    for name, each in data.variables.items():
+        timed = axes.declared(each.attrs) == "time" or re.fullmatch(_STARTS, str(name), re.I)
+        if timed and each.ndim and set(each.dims) <= set(space) and len(set(cf.spelled(data[name])) - {""}) > 1:
+            if not states_observations(options):
+                raise InputError(
+                    f"Its places differ in {name}, and the readings along {times[0]} have no dates, so they cannot be "
+                    f"paired by time. Save each reading's time; or give --as observations if each {times[0]} is one "
+                    "time at all places."
+                )
+            remarks.notes.append(f"paired by position along {times[0]}, without {name}")
+
+
+def depths_along(data: "xr.Dataset", axis: Hashable) -> list[Hashable]:
+    """The levels or members that order the rows of a table, unless the rows have times or names.
+
+    A pressure or a depth may also be a measurement: one that is no coordinate, has no direction, and is in no order.
+    """
+    along = {name: data[name] for name, each in data.variables.items() if each.dims == (axis,)}
+    kinds = {name: axes.kind_of(name, array.attrs) for name, array in along.items()}
+    timed = any(kinds[n] == "time" and (_says_time(n) or axes.declared(a.attrs)) for n, a in along.items())
+    if timed or _says_time(axis) or _has_names(data[axis], axis):
+        return []
+
+    def orders(array: "xr.DataArray") -> bool:
+        steps = np.diff(values := cf.values_of(array))
+        in_order = len(values) > 4 and not ((steps > 0).any() and (steps < 0).any())
+        return bool(steps.any()) and bool(in_order or array.name in data.coords or array.attrs.keys() & _DIRECTED)
+
+    return [n for n, a in along.items() if kinds[n] in ("level", "member") and a.dtype.kind in "iuf" and orders(a)]
 
 
 def _with_gathered(data: "xr.Dataset", array: "xr.DataArray") -> "xr.DataArray":
@@ -188,9 +238,10 @@ def _times_and_space(
     if options.kind == "sites" and [kinds[dim] for dim in space] == ["station"]:  # their readings play no part
         return times + others, space
     if len(others) == 1 and kinds[others[0]] in (None, "other"):
-        if times and not space and (kinds[others[0]] is None or options.kind == "observations"):
+        free, stated = kinds[others[0]] is None, states_observations(options)
+        if times and not space and (free or stated):
             return times, others
-        if space and not times and options.kind == "observations":
+        if space and not times and (stated or (free and options.kind == "observations")):
             return others, space
     for dim in sorted(others, key=lambda dim: kinds[dim] in (None, "other")):
         lacking = len(others) == 1 and kinds[dim] in (None, "other") and not (times and space)
@@ -250,15 +301,20 @@ def _where(
     if axes.kind_of(pair[0].name, pair[0].attrs) == "lon":
         return _Where(np.column_stack(columns) * cf.degrees_per_unit(pair[0]), None, True)
     crs = system(data, array, pair[0], options, remarks)
-    # Angles other than latitude and longitude are no lengths, and only their system can say where they are.
-    angular = str(pair[0].attrs.get("units")).lower().startswith(("deg", "rad")) or pair[0].name == "rlon"
-    if angular and not (crs and extras.has("pyproj") and systems.is_geographic(crs)):
+    if is_stray_angle(pair[0], crs):
         advice = "" if extras.has("pyproj") else f" {extras.advice('pyproj')}"
         remarks.warnings.append(
             f"{pair[0].name} and {pair[1].name} are angles in no known system, and not used.{advice}"
         )
         return _Where()
     return _Where(np.column_stack(columns), crs, False)
+
+
+def is_stray_angle(x: "xr.DataArray", crs: str | None) -> bool:
+    """Angles other than latitude and longitude are no lengths, and only their system can say where they are."""
+    rotated = x.name == "rlon" or x.attrs.get("standard_name") == "grid_longitude"
+    angular = rotated or str(x.attrs.get("units")).lower().startswith(("deg", "rad"))
+    return angular and not (crs and extras.has("pyproj") and systems.is_geographic(crs))
 
 
 def system(

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from mespmodels.formulations.core.errors import InputError, unknown
-from mespmodels.io import extras
-from mespmodels.io.dataset import Options, Remarks
+from mespmodels.io import extras, systems
+from mespmodels.io.dataset import Options, Remarks, states_observations
 from mespmodels.io.formats import axes, cf, dimensions, typed
 from mespmodels.io.formats.stored import Content, Stored, position, reading, selections
 from mespmodels.io.table import Declared
@@ -157,6 +157,12 @@ def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: O
     kind = axes.kind_of(axis, data[axis].attrs)
     if kind in ("level", "member") and options.kind in (None, "observations") and not options.transpose:
         raise InputError(f"Its only axis, {axis}, holds {kind}s, and neither times nor places. Give readings in time.")
+    depths = dimensions.depths_along(data, axis) if options.kind in (None, "observations") else []
+    if depths and not (options.transpose or options.long or states_observations(options)):
+        raise InputError(
+            f"Its rows lie along {depths[0]}, which holds levels or members, and have no times. "
+            "Give --as observations to take each row for an observation all the same, or --range if they are sites."
+        )
     columns = {
         name: cf.spelled(array) if array.dtype.kind not in "biuf" or "cf_role" in array.attrs else cf.values_of(array)
         for name, array in ((name, data[name]) for name in names)
@@ -167,8 +173,32 @@ def _table(data: "xr.Dataset", axis: Hashable, names: list[Hashable], options: O
     frame = pd.DataFrame(columns, pd.Index(cf.spelled(data[axis]), name=axis) if axis in data.coords else None)
     table = typed.from_frame(frame, options)
     kinds = {str(name): axes.declared(data[name].attrs) for name in names} | {str(axis): kind}
-    marked = [replace(c, declared=_DECLARED.get(kinds.get(c.name or ""), c.declared)) for c in table.columns]
+    kinds |= {name: axes.kind_of(name, data[name].attrs) for name in ("rlon", "rlat") if name in names}
     planar = [data[name] for name in names if kinds[str(name)] == "x"]
-    in_degrees = "lat" in kinds.values()
-    crs = dimensions.system(data, data[names[-1]], planar[0], options, remarks) if planar and not in_degrees else None
-    return replace(table, columns=marked, crs=crs)
+    crs = None
+    if planar and "lat" not in kinds.values():
+        mapped = next((data[name] for name in names if "grid_mapping" in data[name].encoding), planar[0])
+        crs = dimensions.system(data, mapped, planar[0], options, remarks)
+        if dimensions.is_stray_angle(planar[0], systems.stated(crs, options)):
+            crs = None
+            if "lat" in (axes.kind_of(name, data[name].attrs) for name in names) and not options.columns:
+                kinds = {name: None if own in ("x", "y") else own for name, own in kinds.items()}
+            elif options.kind == "sites":
+                _require_a_metric(planar[0], options)
+    declared = {name: _DECLARED[own] for name, own in kinds.items() if own in _DECLARED}
+    declared |= {str(name): "label" for name in depths if name in data.coords and not options.transpose}
+    return replace(
+        table, columns=[replace(c, declared=declared.get(c.name or "", c.declared)) for c in table.columns], crs=crs
+    )
+
+
+def _require_a_metric(x: "xr.DataArray", options: Options) -> None:
+    """Distances on the globe are the same about any pole. Radians may instead be a satellite's angles of view."""
+    in_degrees = cf.degrees_per_unit(x) == 1
+    unused = options.columns and str(x.name) not in options.columns
+    if not (unused or options.geographic is False or (options.geographic and in_degrees)):
+        on_globe = "--geographic if they are degrees about a rotated pole, to measure in km; or " * in_degrees
+        raise InputError(
+            f"{x.name} and its partner are angles in no known system, and not lengths. "
+            f"Give {on_globe}--no-geographic to take them as planar."
+        )
