@@ -31,7 +31,7 @@ class Unit:
 @dataclass(frozen=True)
 class Allowance:
     seconds: float
-    overtime: float  # more seconds, for a node that an engine is part way through
+    overtime: float  # more seconds, for a node that is part way done, or for the dive to a first subset
     nodes: float
     workers: int  # among which the memory is shared
 
@@ -73,7 +73,7 @@ class _Bench:
         deadline = time.perf_counter() + allowance.seconds
         while search.frontier and ledger.nodes < allowance.nodes:
             search.advance()
-            if time.perf_counter() > deadline + allowance.overtime * search.busy:
+            if time.perf_counter() > deadline + allowance.overtime * (search.busy or search.cutoff == -np.inf):
                 break
         # The node may go to another worker next, who would have to start it again.
         search.release(always=True)
