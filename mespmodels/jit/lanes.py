@@ -141,14 +141,19 @@ def single(lanes: Vector) -> Vector:
     return lanes.astype(np.float32)
 
 
-def _larger(e: _Emitter) -> ir.Value:
+def _first_if(relation: str, e: _Emitter) -> ir.Value:
     first, second = e.operand(0), e.operand(1)
-    return e.builder.select(e.builder.fcmp_ordered(">", first, second), first, second)
+    return e.builder.select(e.builder.fcmp_ordered(relation, first, second), first, second)
 
 
-@_lowered(2, lambda first, _: first, _larger)
+@_lowered(2, lambda first, _: first, lambda e: _first_if(">", e))
 def larger(first: Vector, second: Vector | np.float32) -> Vector:
     return np.maximum(first, second)
+
+
+@_lowered(2, lambda first, _: first, lambda e: _first_if("<", e))
+def smaller(first: Vector, second: Vector) -> Vector:
+    return np.minimum(first, second)
 
 
 @_lowered(2, lambda array, _: _Lanes(array.dtype, WIDE), lambda e: e.shuffle(e.load(2 * WIDE), [*range(0, 32, 2)]))

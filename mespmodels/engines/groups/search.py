@@ -1,10 +1,10 @@
 """The search inside a node: depth first, with either bound."""
 
-from mespmodels.engines.groups import low_rank, rows, support, trees
+from mespmodels.engines.groups import low_rank, rows, slots, support, trees
 from mespmodels.engines.groups.factor import Factor
 from mespmodels.engines.groups.lists import BOUND, CLOSE, SHARE, WORK, Lists, Log, Stack, note, open_picks, pop, split
 from mespmodels.engines.groups.rows import Rows
-from mespmodels.engines.groups.trees import Table
+from mespmodels.engines.groups.table import Table
 from mespmodels.jit.compiler import bare, compiled
 
 PAUSED, FOUND, CRAMPED = range(3)
@@ -62,7 +62,7 @@ def search(
         if factor is not None and g < 0:
             g, most = support.choose(node, factor), 1  # two picks in a cluster are too poor to need a child
         if table is not None and g < 0:
-            g, most = trees.choose(node, table)
+            g, most = slots.choose(node, table)
         _make_proper(node, g)
         split(stack, node, log, g, most)
     return PAUSED, nodes, closed

@@ -2,80 +2,49 @@
 
 Values are products of variances, in single precision. Variances are scaled to at most 1, so that a product that
 underflows is below every floor in use, and padded, so that rounding cannot lower one.
-"""
 
-from typing import NamedTuple
+The slots of one list are ranked: they take its picks in the order of the members' keys, whatever those are.
+"""
 
 import numpy as np
 
 from mespmodels.engines.groups.lists import BOUND, TREE, WORK, Lists, Log, is_settled, keep_marked, note, open_picks
-from mespmodels.formulations.core.arrays import Indices, Matrix, Vector
+from mespmodels.engines.groups.slots import ends, join
+from mespmodels.engines.groups.table import (
+    AREA,
+    BASE,
+    BELIEF,
+    BELOW,
+    CORRELATION,
+    LEAST,
+    LIST,
+    ONE,
+    PARENT,
+    SECOND,
+    SHORT,
+    UNIT,
+    UP,
+    ZERO,
+    Table,
+)
+from mespmodels.formulations.core.arrays import Indices, Vector
 from mespmodels.jit.compiler import bare
-from mespmodels.jit.lanes import NARROW, WIDE, larger, narrow, store, wide
+from mespmodels.jit.lanes import NARROW, WIDE, larger, narrow, smaller, store, wide
 
-SHORT = 64  # members, in the longest list that triangles take
-AREA = SHORT * SHORT
-UNIT = 2.0**-24  # of rounding
-ZERO, ONE, LEAST = np.float32(0), np.float32(1), np.float32(1e-30)
 AGAIN = 0.8  # a pass that keeps less than this share of the members is repeated
-
-
-class Table(NamedTuple):
-    """The padded covariance, with alike variables near each other, and room to work."""
-
-    R: Matrix  # correlations; each row has WIDE columns to spare
-    variances: Vector
-    slots: Indices  # a column for each slot, in the order of joining: its list, two parents, and the edge between them
-    likeness: Matrix  # of lists
-    nearest: Matrix  # while a tree grows
-    reach: Matrix  # for each slot, the bound with each member in it
-    messages: Matrix
-    sources: Indices
-    strengths: Vector
-    lanes: Vector
-    spread: Vector  # by place: the variance given the settled picks
-    scales: Vector
-    explained: Matrix  # by the settled picks
-    squares: Matrix  # a row for each kind below, with AREA entries for each edge
-
-
-LIST, PARENT, SECOND, BASE = range(4)
-CORRELATION, BELOW, UP, BELIEF = range(4)
-
-
-def padding(s: int) -> float:
-    """The share of a variance that covers the rounding of a Cholesky factorization of order s, and of its entries."""
-    return 2 * UNIT * s * (s + 12)
-
-
-def workspace(R: Matrix, variances: Vector, s: int) -> Table:
-    n, single = len(R), np.float32
-    return Table(
-        R=R,
-        variances=variances,
-        slots=np.zeros((4, s), np.intp),
-        likeness=np.zeros((s + 2, s + 2), single),
-        nearest=np.zeros((2, s + 2), np.intp),
-        reach=np.zeros((s, n + WIDE), single),
-        messages=np.zeros((s + 1, n + WIDE), single),
-        sources=np.zeros(n, np.intp),
-        strengths=np.zeros(n, single),
-        lanes=np.zeros(SHORT + WIDE, single),
-        spread=np.zeros((s + 1) * SHORT, single),
-        scales=np.zeros((s + 1) * SHORT, single),
-        explained=np.zeros((s, (s + 1) * SHORT), single),
-        squares=np.zeros((4, (2 * s + 2) * AREA), single),
-    )
+# A ceiling of ABOVE_ALL where keys are in order, which falls steeply where they are not, serves as a mask.
+STEEP, ABOVE_ALL = np.float32(1e12), np.float32(2)
 
 
 @bare
 def tighten(node: Lists, table: Table, log: Log, cutoff: float) -> bool:
     """Lower the node's bound and screen its lists, while that pays. False if nothing in it can exceed the cutoff."""
     strong = False
+    ranked = not len(log.words)  # a proof would have to hold every key
     while open_picks(node) > 0:
         before = node.starts[node.number[0]]
         logs = _condition(node, table) if strong else 0.0
-        slots = _join(node, table, strong)
+        slots = join(node, table, strong, ranked)
         constant = logs + 16 * UNIT * (slots + 1)
         floor = np.float32(np.exp(min(cutoff - constant, 1.0)))
         floor = floor if floor > 2 * LEAST else -ONE
@@ -84,14 +53,15 @@ def tighten(node: Lists, table: Table, log: Log, cutoff: float) -> bool:
         if best <= floor:
             return False
         node.tally[BOUND] = min(node.tally[BOUND], constant + np.log(max(best, 2 * LEAST)))
-        _screen(node, table, slots, floor)
+        _screen(node, table, slots, floor, ranked)
+        if node.starts[node.number[0]] <= AGAIN * before:
+            continue
         longest = 0
         for g in range(node.number[0]):
             longest = max(longest, node.starts[g + 1] - node.starts[g])
-        able = longest <= SHORT
-        if node.starts[node.number[0]] > AGAIN * before and (strong or not able):
+        if strong or longest > SHORT:
             return open_picks(node) >= 0
-        strong = able
+        strong = True
     return open_picks(node) == 0
 
 
@@ -125,85 +95,42 @@ def _condition(node: Lists, table: Table) -> float:
 
 
 @bare
-def _join(node: Lists, table: Table, strong: bool) -> int:
-    """Give each slot its parents, greedily: those that tell most about it. Returns the number of slots."""
-    members, starts, like, slots, number = node.members, node.starts, table.likeness, table.slots, node.number[0]
-    waiting, nearest, total, given = table.nearest[0], table.nearest[1], 0, 0
-    for g in range(number):
-        waiting[g] = 0 if strong and is_settled(node, g) else node.counts[g]
-        total, given = total + waiting[g], given + node.counts[g] - waiting[g]
-    first, most = 0, -ONE
-    for g in range(number):
-        for h in range(g + 1 if waiting[g] else 0):
-            if waiting[h] > (g == h):
-                product, m, k = ONE, starts[g + 1] - starts[g], starts[h + 1] - starts[h]
-                for u in range(4):
-                    a, b = starts[g] + (2 * u + 1) * m // 8, starts[h] + (2 * ((3 * u + 1 + (g == h)) % 4) + 1) * k // 8
-                    b = starts[h] + (2 * ((u + 2) % 4) + 1) * k // 8 if g == h else b
-                    value = table.R[members[a], members[b]]
-                    if strong:
-                        for earlier in range(given):
-                            value -= table.explained[earlier, a] * table.explained[earlier, b]
-                        value *= table.scales[a] * table.scales[b]
-                    product *= abs(value) + np.float32(1e-4)
-                like[g, h] = like[h, g] = min(np.sqrt(np.sqrt(product)), np.float32(0.9))
-                if like[g, h] > most:
-                    first, most = g, like[g, h]
-        first = g if waiting[g] and most < 0 else first
-    slots[LIST, 0], slots[PARENT, 0], slots[SECOND, 0] = first, -1, -1
-    waiting[first] -= 1
-    for t in range(1, total):
-        most, chosen, base = -ONE, 0, 0
-        for g in range(number):
-            if not waiting[g]:
-                continue
-            if strong and t > 1:
-                for e in range(2 * t - 3):
-                    a, b = _ends(slots, e)
-                    c, x, y = like[slots[LIST, a], slots[LIST, b]], like[g, slots[LIST, a]], like[g, slots[LIST, b]]
-                    told = (x * x + y * y - np.float32(2) * c * x * y) / (ONE - c * c)
-                    if told > most:
-                        most, chosen, base = told, g, e
-            else:
-                if t == 1 or like[g, slots[LIST, t - 1]] >= like[g, slots[LIST, nearest[g]]]:
-                    nearest[g] = t - 1
-                if like[g, slots[LIST, nearest[g]]] > most:
-                    most, chosen = like[g, slots[LIST, nearest[g]]], g
-        slots[LIST, t], slots[BASE, t] = chosen, base
-        slots[PARENT, t], slots[SECOND, t] = _ends(slots, base) if strong and t > 1 else (nearest[chosen], -1)
-        waiting[chosen] -= 1
-    node.tally[WORK] += 3e-8 * total * total * (1 + strong)
-    return total
+def _side(table: Table, source: int, target: int) -> int:
+    """1 if the target's key must be at least the source's, -1 if at most, and 0 if either may be the higher."""
+    if table.slots[LIST, source] != table.slots[LIST, target]:
+        return 0
+    return int(table.ranks[target] > table.ranks[source]) - int(table.ranks[target] < table.ranks[source])
 
 
 @bare
-def _ends(slots: Indices, edge: int) -> tuple[int, int]:
-    """Edge 0 joins the first two slots. Edges 2t - 3 and 2t - 2 join slot t to its parents."""
-    t = (edge + 3) // 2
-    return slots[SECOND if edge and not edge % 2 else PARENT, t], t
-
-
-@bare
-def _pass_on(R: Matrix, sources: Indices, strengths: Vector, targets: Indices, out: Vector, lanes: Vector) -> int:
+def _pass_on(table: Table, live: int, targets: Indices, out: Vector, keys: Vector, side: int) -> int:
     """For each target, the largest of strength times 1 - R^2. Near targets share a load, which spares a gather."""
+    R, sources, strengths, lanes, width = table.R, table.sources, table.strengths, table.lanes, table.R.shape[1]
     i = loads = 0
     while i < len(targets):
         first = int(np.intp(targets[i]))
         best = wide(R, first) * ZERO
-        for j in range(len(sources)):
-            r = wide(R, int(sources[j]) + first)
-            best = larger((ONE - r * r) * strengths[j], best)
+        if side:
+            theirs, slope = wide(keys, first), np.float32(side) * STEEP
+            for j in range(live):
+                r = wide(R, int(sources[j]) * width + first)
+                ceiling = (theirs - keys[np.uintp(sources[j])]) * slope + ABOVE_ALL
+                best = larger(smaller((ONE - r * r) * strengths[j], ceiling), best)
+        else:
+            for j in range(live):
+                r = wide(R, int(sources[j]) * width + first)
+                best = larger((ONE - r * r) * strengths[j], best)
         store(lanes, 0, best)
         while i < len(targets) and targets[i] < first + WIDE:
             out[i] = lanes[np.uintp(targets[i] - first)]
             i += 1
-        loads += len(sources) + 16
+        loads += live + 16
     return loads
 
 
 @bare
 def _by_tree(node: Lists, table: Table, slots: int, floor: np.float32) -> np.float32:
-    R, reach, sources, strengths, width = table.R, table.reach, table.sources, table.strengths, table.R.shape[1]
+    reach, sources, strengths = table.reach, table.sources, table.strengths
     owners, parents, best, loads = table.slots[LIST], table.slots[PARENT], ZERO, 0
     for t in range(slots):
         members = node.members[node.starts[owners[t]] : node.starts[owners[t] + 1]]
@@ -220,12 +147,13 @@ def _by_tree(node: Lists, table: Table, slots: int, floor: np.float32) -> np.flo
         source, target = (t, parents[t]) if turn < 0 else (parents[t], t)
         members, live = node.members[node.starts[owners[source]] : node.starts[owners[source] + 1]], 0
         for i in range(len(members)):
-            sources[live] = members[i] * width
+            sources[live] = members[i]
             strengths[live] = reach[source, i] if turn < 0 else reach[source, i] / max(table.messages[t, i], LEAST)
             live += reach[source, i] > floor
         members = node.members[node.starts[owners[target]] : node.starts[owners[target] + 1]]
         message, values = table.messages[t if turn < 0 else 0], reach[target]
-        loads += _pass_on(R, sources[:live], strengths, members, message, table.lanes) + 2 * len(members)
+        keys, side = table.keys[owners[target]], _side(table, source, target)
+        loads += _pass_on(table, live, members, message, keys, side) + 2 * len(members)
         for i in range(len(members)):
             values[i] *= message[i]
     node.tally[WORK] += 1.8e-9 * loads
@@ -250,9 +178,9 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
         return best
 
     for e in range(2 * slots - 3):
-        a, b = _ends(table.slots, e)
+        a, b = ends(table.slots, e)
         first, m = starts[owners[b]], starts[owners[b] + 1] - starts[owners[b]]
-        columns, their_scales = members[first:], scales[first:]
+        columns, their_scales, keys, side = members[first:], scales[first:], table.keys[owners[b]], _side(table, a, b)
         for i, place in enumerate(range(starts[owners[a]], starts[owners[a] + 1])):
             at = e * AREA + i * SHORT
             row, out, values = table.R[members[place]], R[at:], below[at:]
@@ -264,6 +192,8 @@ def _by_triangles(node: Lists, table: Table, slots: int, floor: np.float32) -> n
                 store(values, j, narrow(reach[b], j) if e % 2 == 0 else narrow(out, j) * ZERO + ONE)
             for j in range(m, -(-m // NARROW) * NARROW):
                 values[j] = ZERO
+            for j in range(m if side else 0):
+                values[j] *= not (keys[columns[j]] - keys[members[place]]) * side < 0
             if given:
                 for earlier in table.explained[:given]:
                     share, theirs = earlier[place], earlier[first:]
@@ -350,48 +280,16 @@ def _record(node: Lists, table: Table, log: Log, slots: int) -> None:
 
 
 @bare
-def _screen(node: Lists, table: Table, slots: int, floor: np.float32) -> None:
-    """Slots that share a list can be exchanged, so a member that one cannot take goes from all."""
+def _screen(node: Lists, table: Table, slots: int, floor: np.float32, ranked: bool) -> None:
+    """A member stays if one of its list's ranked slots can take it. Unranked ones can be exchanged, so all must."""
     for place in range(node.starts[node.number[0]]):
-        node.scores[place] = np.inf
+        node.scores[place] = np.inf  # a list without slots is settled, and stays
     for t in range(slots):
         g = table.slots[LIST, t]
         scores, reach = node.scores[node.starts[g] : node.starts[g + 1]], table.reach[t]
         for i in range(len(scores)):
-            scores[i] = min(scores[i], reach[i])
+            scores[i] = max(scores[i], reach[i]) if ranked and scores[i] < np.inf else min(scores[i], reach[i])
     for place in range(node.starts[node.number[0]]):
         node.marks[place] = node.scores[place] > floor
     node.tally[WORK] += 3e-9 * node.starts[node.number[0]]
     keep_marked(node)
-
-
-@bare
-def choose(node: Lists, table: Table) -> tuple[int, int]:
-    """Mark half of the list that is widest, and most tied to the other picks. Returns the list, and its count."""
-    R, chosen, most, poles = table.R, 0, -1.0, (0, 0)
-    for g in range(node.number[0]):
-        if is_settled(node, g):
-            continue
-        members = node.members[node.starts[g] : node.starts[g + 1]]
-        one = other = 0
-        least = ONE
-        for _ in range(2):
-            one, row, least = other, R[members[other]], np.float32(2)
-            for i in range(len(members)):
-                if abs(row[members[i]]) < least and i != one:
-                    other, least = i, abs(row[members[i]])
-        pull = 1e-9
-        for h in range(node.number[0]):
-            pull += (node.counts[h] - (g == h)) * table.likeness[g, h] ** 2
-        width = -np.log(least + 1e-6) * node.counts[g] * pull / len(members) ** 0.2
-        if width > most:
-            chosen, most, poles = g, width, (int(np.intp(members[one])), int(np.intp(members[other])))
-    first, last, mean = node.starts[chosen], node.starts[chosen + 1], 0.0
-    for place in range(first, last):  # how far each lies from one pole toward the other
-        i = node.members[place]
-        node.mass[place] = np.log((abs(R[poles[0], i]) + LEAST) / (abs(R[poles[1], i]) + LEAST))
-        mean += node.mass[place] / (last - first)
-    for place in range(first, last):
-        node.marks[place] = node.mass[place] > mean
-    node.tally[WORK] += 3e-9 * node.starts[node.number[0]]
-    return chosen, node.counts[chosen]

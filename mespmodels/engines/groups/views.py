@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mespmodels.engines.groups import trees
+from mespmodels.engines.groups import table
 from mespmodels.engines.groups.factor import Factor, workspace
 from mespmodels.engines.groups.rows import Rows
+from mespmodels.engines.groups.table import Table
 from mespmodels.formulations.core import tolerances
 from mespmodels.formulations.core.arrays import FREE, IN, Indices, Matrix, State, Vector
 from mespmodels.formulations.core.errors import InputError
@@ -28,7 +29,7 @@ class View:
     absorbed: Indices  # chosen variables that are already conditioned on
     offset: float
     factor: Factor | None
-    table: trees.Table | None
+    table: Table | None
     side: Rows
     work: float  # that making it took
 
@@ -96,7 +97,7 @@ def table_view(instance: Mesp, state: State) -> View:
     lower = np.linalg.cholesky(block + np.diag(padding * np.diagonal(block) + TINY))
     explained = solve_triangular(lower, source.block(chosen, free), lower=True) if len(chosen) else np.zeros((0, m))
     variances = np.maximum(source.diagonal[free] * (1 + padding) - (explained**2).sum(axis=0), TINY)
-    variances *= 1 + trees.padding(left)
+    variances *= 1 + table.padding(left)
     scales, correlations = variances**-0.5, np.empty((m, m), np.float32)
     for first in range(0, m, height := max(2**17 // m, 1)):
         span = slice(first, first + height)
@@ -112,9 +113,9 @@ def table_view(instance: Mesp, state: State) -> View:
 
     terms = np.append(2 * np.log(np.diagonal(lower)), left * np.log(variances.max()))
     offset = instance.offset + float(terms.sum()) + tolerances.roundoff(instance.s, float(np.abs(terms).sum()))
-    scaled = np.maximum(variances[order] / variances.max(), trees.LEAST).astype(np.float32)
-    table, names = trees.workspace(R, scaled, left), free[order]
-    return View(names, chosen, offset, None, table, _by_columns(instance.region, names, chosen), table_work(source, m))
+    scaled = np.maximum(variances[order] / variances.max(), table.LEAST).astype(np.float32)
+    side = _by_columns(instance.region, free[order], chosen)
+    return View(free[order], chosen, offset, None, table.workspace(R, scaled, left), side, table_work(source, m))
 
 
 def table_work(source: CovarianceSource, free: int) -> float:
@@ -127,7 +128,7 @@ def _alike_together(correlations: Matrix, members: Indices) -> Indices:
         return members
 
     def closeness(pole: int) -> Vector:
-        return np.asarray(np.abs(correlations[pole, members]) + trees.LEAST)
+        return np.asarray(np.abs(correlations[pole, members]) + table.LEAST)
 
     one = closeness(members[closeness(members[0]).argmin()])
     members = members[np.argsort(one / closeness(members[one.argmin()]), kind="stable")]
