@@ -34,7 +34,7 @@ def fits(free: int, left: int) -> bool:
 
 
 def _path_work(free: int, left: int) -> float:
-    return 1e-8 * left * free**2
+    return 1e-8 * left * free**2 * max(1, free / 200)  # a path weighs every child of each node on it
 
 
 class Subtree:
