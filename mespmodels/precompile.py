@@ -29,7 +29,7 @@ REGION = Region.plain(6, 2).with_rows(np.arange(6.0)[None], np.array([6.0]))
 
 
 class _Indifferent:
-    cutoff = -np.inf
+    cutoff, nodes = -np.inf, 0
 
     def consider(self, chosen: object) -> None:
         pass

@@ -54,6 +54,12 @@ def test_the_tree_hangs_together(bound):
     assert mm.solve(problem).tree is None
 
 
+def test_every_search_inside_a_node_is_counted():
+    C = mm.datasets.example_network().values
+    for problem, bound in ((mm.MESP(C, 12), "window"), (mm.MutualInformation(C[:12, :12], 4), "auto")):
+        assert mm.solve(problem, bound=bound, trace=True, node_limit=5).tree["inner_nodes"].sum() > 5
+
+
 def test_the_root_fixes_what_its_row_says(problem, best):
     seen = []
     root = mm.solve(problem.with_size(20), bound="linx", trace=True, on_node=seen.append).tree.iloc[0]

@@ -61,18 +61,18 @@ def search(
     target: float,
     budget: float,
     product: bool,
-) -> tuple[int, int, float]:
+) -> tuple[int, int, float, int]:
     """Run from `depth` until a subset reaches `target`, a choice is in doubt, or the budget or the subsets run out.
 
     Places that share a number in `twins` are never chosen together. `uses[place]` holds nonnegative uses of the
-    resources in `slack`. Returns why it stopped, the depth to resume at, and the work done in nominal nanoseconds.
+    resources in `slack`. Returns why it stopped, the depth to resume at, its nominal nanoseconds, and its nodes.
     """
-    work = 0.0
+    work, nodes = 0.0, 0
     while depth >= 0:
         if work > budget:
-            return PAUSED, depth, work
+            return PAUSED, depth, work, nodes
         left, place, need = len(cursors) - depth, cursors[depth] - 1, target / ratios[depth]
-        work += STEP_WORK
+        work, nodes = work + STEP_WORK, nodes + 1
         if left == 2:
             start, place = place, _next_pair(covariances, variances, depth, place, need, product)
             work += (start - place) * (ROW_WORK + ENTRY_WORK * (start + place) / 2) / 2
@@ -93,11 +93,11 @@ def search(
         if not allowed:
             continue
         if left == 1:
-            return FOUND, depth, work
+            return FOUND, depth, work, nodes
         if not (lower > 0 and upper > 0):
-            return DOUBT, depth, work
+            return DOUBT, depth, work, nodes
         _eliminate(covariances, variances, depth, place, left > 2)
         work += place * (ROW_WORK + ENTRY_WORK * place / 2) / 2 if left > 2 else place
         depth += 1
         cursors[depth], ratios[depth] = place, ratios[depth - 1] * (upper * lower if product else upper / lower)
-    return FINISHED, depth, work
+    return FINISHED, depth, work, nodes

@@ -62,11 +62,12 @@ class Stack:
         """Search for one slice."""
         budget = self.work + min(SLICE, max(context.allowance, 3 * self.work))
         stack = self._covariances, self._variances, self._cursors, self._ratios, self._twins, self._uses, self._slack
+        nodes = 0
         while True:
             target = exp(min(context.cutoff - self._pair.offset, 700.0))
             limits = target, 1e9 * (budget - self.work)
-            outcome, self._depth, work = ratios.search(*stack, self._depth, *limits, self._pair.product)
-            self.work += 1e-9 * work
+            outcome, self._depth, work, searched = ratios.search(*stack, self._depth, *limits, self._pair.product)
+            self.work, nodes = self.work + 1e-9 * work, nodes + searched
             if outcome != ratios.FOUND:
                 break
             context.offer(np.flatnonzero(self._after(len(self._cursors), 0).state == IN))
@@ -74,7 +75,7 @@ class Stack:
         parts = [self._after(depth, self._cursors[depth]) for depth in range(self._depth + 1)]
         if outcome == ratios.DOUBT:
             parts.append(self._after(self._depth + 1, self._cursors[self._depth]))
-        return Verdict(np.inf, parts=parts, work=self.work) if parts else Verdict(context.cutoff, work=self.work)
+        return Verdict(np.inf if parts else context.cutoff, parts=parts or None, work=self.work, inner_nodes=nodes)
 
     def _after(self, choices: int, candidates: int) -> Node:
         state = self._state.copy()

@@ -14,6 +14,8 @@ OFFER_WORK = 1e-4
 
 
 class Judge(Protocol):
+    nodes: int  # that the searches for it have made
+
     @property
     def cutoff(self) -> float: ...
 
@@ -33,7 +35,9 @@ def descend(recursion: Recursion, judge: Judge, budget: float) -> Generator[floa
     rows, step = (columns.left, uses, slack, recursion.prices[1:]), 0
     while budget > 0:
         limits = recursion.threshold(judge.cutoff), 1e9 * min(budget, CALL_WORK)
-        outcome, step, work = descent.descend(grams, (recursion.guide, recursion.weights), rows, stack, step, limits)
+        guide = recursion.guide, recursion.weights
+        outcome, step, work, nodes = descent.descend(grams, guide, rows, stack, step, limits)
+        judge.nodes += nodes
         work = 1e-9 * work + 1e-5
         if outcome == FOUND:
             chosen = np.empty(m, dtype=bool)

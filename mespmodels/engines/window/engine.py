@@ -35,6 +35,7 @@ class Whitener(Protocol):
 class _Judge:
     state: State
     context: Context
+    nodes: int = 0
 
     @property
     def cutoff(self) -> float:
@@ -93,6 +94,7 @@ class WindowEngine(Engine):
         climb = self._climb
         assert climb is not None
         verdict = self._advance(context, min(SLICE, context.allowance))
+        verdict.inner_nodes, climb.judge.nodes = climb.judge.nodes, 0
         if verdict.unfinished and context.highest_open == -np.inf:
             verdict.outlook = climb.outlook(verdict.bound, context.cutoff)
         return verdict

@@ -42,15 +42,16 @@ def descend(
     stack: tuple[Matrix, Matrix, Matrix, Indices, Matrix],
     step: int,
     limits: tuple[float, float],
-) -> tuple[int, int, float]:
+) -> tuple[int, int, float, int]:
     """Run from `step` until a subset's product reaches `threshold`, the budget is spent or nothing is left.
 
     `uses[column]` are nonnegative, and their sum must stay within slack[0], which the last row of `slack` exceeds
-    the true room by at most. Returns why it stopped, the step to resume at, and the work in nominal nanoseconds.
+    the true room by at most. Returns why it stopped, the step to resume at, the work in nominal nanoseconds, and
+    the nodes.
     """
     (guide, weights), (left, uses, slack, prices), (threshold, budget) = recursion, side_rows, limits
     rows, variances, inverses, marks, products = stack
-    m, work = len(weights), 0.0
+    m, work, nodes = len(weights), 0.0, 0
     while step >= 0:
         if step == m:
             credit = 0.0  # what the prices added for the room that this subset leaves
@@ -58,10 +59,11 @@ def descend(
                 credit += prices[a] * max(slack[m, a] - slack[m + 1, a], 0.0)
             step -= 1
             if products[m, PREFIX] * np.exp(-credit) >= threshold:
-                return FOUND, step, work
+                return FOUND, step, work, nodes
         if marks[step, TRIED] == 0:
             if work > budget:
-                return PAUSED, step, work
+                return PAUSED, step, work, nodes
+            nodes += 1
             work += len(grams) * (40 + (step - marks[step, VALID]) * (8 + 0.09 * step)) + 0.5 * slack.shape[1]
             for t in range(len(grams)):
                 _complete_rows(grams[t], rows[t], variances[t], inverses[t], marks, step)
@@ -90,4 +92,4 @@ def descend(
         marks[step + 1, STATE], marks[step + 1, TAKEN] = marks[step, CHILD + side], marks[step, TAKEN] + side
         marks[step + 1, VALID], marks[step + 1, TRIED] = min(marks[step + 1, VALID], step), 0
         step += 1
-    return FINISHED, step, work
+    return FINISHED, step, work, nodes
