@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from math import exp, inf
 from typing import Self
 
-from mespmodels.results import Progress
+from mespmodels.results import Progress, Result
 from mespmodels.search.driver import Ledger
 from mespmodels.search.events import Listener
 from mespmodels.search.limits import Limits
@@ -74,6 +74,22 @@ class Display(Listener):
                 f"--gap {1.05 * now.gap:.2g} (in Python, time_limit= or gap=)."
             )
         return advice
+
+
+def sweep_report(done: list[Result], sizes: int) -> Callable[[], None]:
+    """A function that says how far a long sweep has come, when that is due. Its searches may each be short."""
+    began, advice = time.monotonic(), ["Ctrl-C stops the sweep, and keeps the sizes that are done."]
+    show = _at_most_every(LOG_SECONDS, lambda text: print(text, *advice, sep="\n", file=sys.stderr, flush=True), 0.2)
+
+    def report() -> None:
+        if (seconds := time.monotonic() - began) < LONG_SECONDS or len(done) == sizes or sys.stderr is None:
+            return
+        latest = [f"s = {last.problem.s}   best {last.value:.6f}   gap {last.gap:.4f}" for last in done[-1:]]
+        with suppress(OSError, ValueError):
+            show("   ".join([f"{len(done)} of {sizes} sizes done", *latest, f"{seconds:.0f} s"]))
+        advice.clear()
+
+    return report
 
 
 def status_line() -> AbstractContextManager[Show]:

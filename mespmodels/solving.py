@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from mespmodels.config import LEAST_MEMORY, Config, ConfigSource
+from mespmodels.display import sweep_report
 from mespmodels.engines.strategy import Strategy
 from mespmodels.files import writable
 from mespmodels.formulations.core.errors import InputError
@@ -252,16 +253,18 @@ def sweep(
     options["config"] = Config.load(options.get("config"))
     workers = options["config"].get("search", "workers", workers)
     results: list[Result] = []
+    report = sweep_report(results, len(problems)) if options.get("progress") in (None, True) else lambda: None
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         solved: Iterator[Result] = _one_after_another(problems, options)
         if workers > 1 or executor is not None:
             _refuse_with_workers(on_node=options.get("on_node"), branching=callable(options.get("branching")))
             pool = stack.enter_context(open_pool((problem, options | {"progress": False}), workers, executor))
-            solved = pool.map(_solve_size, [(sized.s, pool.size()) for sized in problems])
+            solved = pool.map(_solve_size, [(sized.s, pool.size()) for sized in problems], report)
         for sized, result in zip(problems, solved, strict=False):
             results.append(replace(result, problem=sized))
             if result.status == "interrupted":
                 break
+            report()
     return Sweep(results)
 
 

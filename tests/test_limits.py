@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -82,6 +83,19 @@ def test_a_long_run_reports_unasked_and_says_how_to_end(rng, monkeypatch, capsys
     promised = float(err.rpartition("at least ")[2].partition("%")[0]) / 100
     assert 0 < promised <= np.exp(-result.gap / 30)
     mm.solve(problem, node_limit=3, progress=False)
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_long_sweep_reports_although_its_searches_do_not(threads, rng, monkeypatch, capsys):
+    monkeypatch.setattr(display, "LONG_SECONDS", 0.0)
+    monkeypatch.setattr(display, "LOG_SECONDS", 0.0)
+    problem = mm.MESP(field(rng, 9), 3)
+    with ThreadPoolExecutor(1) as executor:
+        mm.sweep(problem, [2, 3, 4], executor=executor if threads else None)
+        out, err = capsys.readouterr()
+        assert (out, "of 3 sizes done" in err, err.count("stops the sweep")) == ("", True, 1)
+        mm.sweep(problem, [2, 3, 4], executor=executor if threads else None, progress=False)
     assert capsys.readouterr() == ("", "")
 
 

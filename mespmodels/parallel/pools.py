@@ -70,7 +70,12 @@ class Pool(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def map(self, function: Callable[..., T], tasks: Iterable[tuple[object, ...]]) -> Iterator[T]:
+    def map(
+        self,
+        function: Callable[..., T],
+        tasks: Iterable[tuple[object, ...]],
+        waiting: Callable[[], None] = lambda: None,
+    ) -> Iterator[T]:
         """The results in order. A task that the pool loses, or has no worker for, runs here."""
         started = [(arguments, self._start(function, arguments)) for arguments in tasks]
         warned = False
@@ -79,6 +84,7 @@ class Pool(ABC):
                 try:
                     while not (future.done() or self.vacant):
                         self.check()
+                        waiting()
                         time.sleep(POLL_SECONDS)
                     if (excuse := None if future.done() else NO_WORKERS) is None:
                         outcome = future.result()
