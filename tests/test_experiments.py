@@ -124,3 +124,12 @@ def test_a_matrix_in_single_precision_can_be_certified(rng):
     problem = mm.MESP((F @ F.T).astype(np.float32), 3)
     mm.solve(problem, certificate="proof")
     assert (verdict := mm.verify(problem, "proof")), verdict.message
+
+
+def test_runs_done_are_matched_by_name_in_any_container():
+    xr = pytest.importorskip("xarray")
+    X = pd.DataFrame({"u": [1.0, 1, 1], "v": [0.0, 1, 2]})
+    assert mm.DOptimal(X, 2, done=[{"v": 7, "u": 1}]).done.tolist() == [[1, 7]]
+    with pytest.raises(mm.InputError, match="Transpose"):
+        mm.DOptimal(X, 2, done=xr.DataArray([[7.0, 8], [1, 1]], dims=("p", "run"), coords={"p": ["v", "u"]}))
+    assert mm.solve(mm.DOptimal(X, 4, replicates=np.array(2))).indices == (0, 0, 2, 2)

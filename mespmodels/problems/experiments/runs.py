@@ -66,7 +66,8 @@ def moderate(rows: Matrix, name: str) -> Matrix:
 
 
 def checked_replicates(given: Replicates, labels: Labels) -> Indices:
-    if given is None or isinstance(given, bool | np.bool_):
+    given = gate.scalar(given)
+    if given is None or isinstance(given, bool):
         most = np.full(len(labels), UNLIMITED if given else 1)
     elif np.isscalar(given):
         most = np.full(len(labels), min(checks.whole_number(given, "replicates", 1), UNLIMITED))
@@ -99,6 +100,10 @@ def _positions(column: Series, labels: Labels, role: str) -> Indices:
         raise
 
 
+def _is_row(entry: Data, labels: Labels) -> bool:
+    return isinstance(entry, Mapping) or (np.ndim(entry) > 0 and not (isinstance(entry, tuple) and entry in labels))
+
+
 def model_rows(runs: Data, design: Matrix, labels: Labels, parameters: Labels, role: str) -> Matrix:
     """The rows of runs that are given as rows, as a run sheet, or as a flat list of the candidates' labels."""
     if gate.is_frame(runs):
@@ -116,10 +121,12 @@ def model_rows(runs: Data, design: Matrix, labels: Labels, parameters: Labels, r
             raise InputError(
                 f"{role} takes a matrix with a run in each row, or a list of labels. Put one row in a list."
             )
-        if not any(np.ndim(entry) and not (isinstance(entry, tuple) and entry in labels) for entry in entries):
+        if not any(_is_row(entry, labels) for entry in entries):
             return design[labels.positions(named, role, repeats=True)]
     given = gate.numbers(runs, role)
     rows, m = moderate(given.values, role), len(parameters)
+    if given.columns is None and not parameters.positional and set(given.rows or ()) == set(parameters):
+        raise InputError(f"{role} has the parameters along its rows, but takes a run in each row. Transpose it.")
     if given.columns is not None and not parameters.invented and given.columns != parameters:
         if len(given.columns) != m or set(given.columns) != set(parameters):
             raise InputError(
