@@ -243,5 +243,6 @@ def _tried(solver: str, key: str, value: object, trial: Callable[[str, object], 
                     ctypes.CDLL(None).fflush(None)
         explained = isinstance(failure, Exception) and printed.getvalue().strip()
         reasons.append(" ".join((explained or str(failure)).split())[:300].rstrip("."))
-    reason = reasons[0] if reasons else "it is no number"
+    # One spelling may fail for its type, and another for its range.
+    reason = ". Or: ".join(dict.fromkeys(reasons)) or "it is no number"
     raise InputError(f"{solver} refused its options, at {key} = {value!r}: {reason}. Mend or remove that option.")
