@@ -1,5 +1,6 @@
 """Seeded random problems, and an enumeration that shares no code with the library."""
 
+import functools
 import itertools
 import weakref
 from decimal import Decimal, localcontext
@@ -133,12 +134,15 @@ def feasible_subsets(problem):
     A = problem.A.toarray()
     allowed = problem.b + 1e-13 * (np.abs(A).sum(axis=1) + np.abs(problem.b))
     barred = {*problem.exclude, *getattr(problem, "targets", ())}
-    for subset in itertools.combinations(sorted(set(range(problem.n)) - barred), problem.s):
-        is_clique = not isinstance(problem, mm.Clustering) or all(
-            problem.adjacency[i, j] for i, j in itertools.combinations(subset, 2)
-        )
-        if set(problem.include) <= set(subset) and is_clique and (A[:, subset].sum(axis=1) <= allowed).all():
-            yield subset
+    subsets = list(itertools.combinations(sorted(set(range(problem.n)) - barred), problem.s))
+    members = np.array(subsets, int).reshape(len(subsets), problem.s)
+    feasible = (A[:, members].sum(axis=2) <= allowed[:, None]).all(axis=0)
+    for i in problem.include:
+        feasible &= (members == i).any(axis=1)
+    if isinstance(problem, mm.Clustering):
+        for one, other in itertools.combinations(members.T, 2):
+            feasible &= problem.adjacency[one, other]
+    return itertools.compress(subsets, feasible)
 
 
 def _logdet(M):
@@ -146,9 +150,10 @@ def _logdet(M):
     variances = np.diagonal(M)
     if not len(M) or not variances.all():
         return -np.inf if len(M) else 0.0
-    least = np.linalg.eigvalsh(M / np.sqrt(variances) / np.sqrt(variances)[:, None])[0]
+    correlations = M / np.sqrt(variances) / np.sqrt(variances)[:, None]
+    least = np.linalg.eigvalsh(correlations)[0]
     if least > 1e-6:
-        return np.linalg.slogdet(M / np.sqrt(variances) / np.sqrt(variances)[:, None])[1] + np.log(variances).sum()
+        return np.linalg.slogdet(correlations)[1] + np.log(variances).sum()
     if least < 5e-15:
         return -np.inf
     with localcontext(prec=60):
@@ -157,6 +162,15 @@ def _logdet(M):
             determinant *= rest[0, 0]
             rest = rest[1:, 1:] - np.outer(rest[1:, 0] / rest[0, 0], rest[0, 1:])
         return float(determinant.ln())
+
+
+@functools.lru_cache(maxsize=1)
+def _independent_targets(problem):
+    targets = []
+    for target in problem.targets:
+        if _logdet(problem.C[np.ix_([*targets, target], [*targets, target])]) > -np.inf:
+            targets.append(target)
+    return targets, _logdet(problem.C[np.ix_(targets, targets)])
 
 
 def true_value(problem, subset):
@@ -168,12 +182,9 @@ def true_value(problem, subset):
         rest = [i for i in range(problem.n) if i not in subset]
         return _logdet(block) + _logdet(problem.C[np.ix_(rest, rest)]) - _logdet(problem.C)
     if isinstance(problem, mm.RemoteSampling):
-        targets = []
-        for target in problem.targets:
-            if _logdet(problem.C[np.ix_([*targets, target], [*targets, target])]) > -np.inf:
-                targets.append(target)
+        targets, of_targets = _independent_targets(problem)
         alone, joint = _logdet(block), _logdet(problem.C[np.ix_(subset + targets, subset + targets)])
-        return alone if alone == -np.inf else alone + _logdet(problem.C[np.ix_(targets, targets)]) - joint
+        return alone if alone == -np.inf else alone + of_targets - joint
     if isinstance(problem, mm.GMESP) and problem.t < problem.s:
         units = np.sqrt(np.where(np.diagonal(block) > 0, np.diagonal(block), 1))
         if np.linalg.eigvalsh(block / units / units[:, None])[-problem.t] < 5e-15:
