@@ -144,6 +144,15 @@ def test_a_large_field_is_searched_in_linear_memory(rng, no_large_matrix):
         mm.solve(mm.MESP(mm.Covariance.from_kernel(sites, range=0.31), 4), checkpoint="run.ckpt")
 
 
+def test_a_first_subset_is_found_where_the_greedy_choice_is_stuck(rng):
+    sites = rng.random((2500, 2))
+    C, strips = mm.Covariance.from_factor(np.column_stack([1 - np.abs(sites - 0.5), sites]), 0.1), sites[:, 0] // 0.25
+    apart, quotas = mm.constraints.min_distance(sites, 0.9), [np.flatnonzero(strips == k) for k in range(4)]
+    for rules in (apart, [mm.constraints.at_least(1, strip) for strip in quotas]):
+        problem = mm.MESP(C, 4, constraints=rules)
+        assert problem.is_feasible(mm.solve(problem, node_limit=1).indices)
+
+
 def test_a_checkpoint_made_on_the_matrix_resumes_without_it(unformed):
     C = drawn(3)[0]._covariance
     mm.solve(mm.MESP(C.to_numpy(), 4), node_limit=1, checkpoint="run.ckpt")

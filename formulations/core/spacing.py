@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from mespmodels.formulations.core.arrays import Flags, Indices, Matrix, Sparse, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, Flags, Indices, Matrix, Sparse, State, Vector
 from mespmodels.formulations.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,6 +39,19 @@ class Spacing:
     def allows(self, subset: Indices) -> bool:
         first, second = np.triu_indices(len(subset), 1)
         return not self._clash(subset[first], subset[second]).any()
+
+    def spread(self, state: State, s: int, random: np.random.Generator) -> Indices:
+        """Free sites that complete a subset. From a random start, each moves to the site farthest from the others."""
+        from scipy.spatial.distance import cdist
+
+        given, free = np.flatnonzero(state == IN), np.flatnonzero(state == FREE)
+        chosen, points = np.append(random.choice(free, s - len(given)), given), self.points[free]
+        distances = cdist(self.points[chosen], points)
+        for k in list(range(s - len(given))) * 8:
+            distances[k] = np.inf
+            chosen[k] = free[distances.min(axis=0).argmax()]
+            distances[k] = cdist(self.points[[chosen[k]]], points)
+        return chosen[: s - len(given)]
 
     @cached_property
     def _recent(self) -> dict[int, Indices]:

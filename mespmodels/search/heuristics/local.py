@@ -1,5 +1,7 @@
 """Good subsets early: greedy choice, rounding of relaxed points, swaps that keep feasibility, and regions."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mespmodels.engines.base import MEMORY, Verdict
@@ -22,6 +24,7 @@ FIRST_BATCH_WORK, BATCH_WORK, CALL_WORK = 0.0015, 0.005, 0.1
 GRACE = 0.3  # seconds past a limit in which a descent may still end
 LARGEST_DENSE_ROWS = 3_000_000
 HIGHS_SECONDS = 0.7
+REFUSED_ENTRIES = 4_000_000  # a greedy choice gives up once the picks that it was refused have read so many
 
 
 class Heuristics(Listener):
@@ -49,7 +52,7 @@ class Heuristics(Listener):
         if starts[0] is not None and self._seconds_left() > -GRACE:
             value = self._instance.value(np.sort(starts[0]))
             self.greedy_value = value if value > -np.inf and self._region.admits(starts[0]) else None
-        if all(subset is None for subset in starts) and len(self._region.b) and self._seconds_left() > 0:
+        if all(subset is None for subset in starts) and self._rows.restrictive and self._seconds_left() > 0:
             starts = [self._feasible_point()]
         for subset in starts:
             self._improve(subset, FIRST_BATCH_WORK)
@@ -113,7 +116,7 @@ class Heuristics(Listener):
         """Add the best variable that the rows allow, one at a time; `preference` outranks the objective."""
         state, s = self._region.state.copy(), self._region.s
         walk, told = self._instance.greedy_scores(), np.zeros(len(state), dtype=bool)
-        scores = next(walk)
+        scores, patience = next(walk), REFUSED_ENTRIES // len(state)
         self._balance -= 5e-5 * s
         if not self._rows.propagate(state):
             return None
@@ -130,9 +133,17 @@ class Heuristics(Listener):
             trial[best], state[best] = IN, OUT
             if self._rows.propagate(trial):
                 state = trial
-            elif not self._rows.propagate(state):
+                continue
+            if not self._region.spacings:  # the rows would refuse its like too, one at a time
+                state[(self._usage == self._usage[best]) & (state == FREE)] = OUT
+            if (patience := patience - 1) < 0 or not self._rows.propagate(state):
                 return None
         return np.flatnonzero(state == IN)
+
+    @cached_property
+    def _usage(self) -> Vector:
+        """A number for each variable, the same for those whose entries in the rows are."""
+        return np.asarray(np.random.default_rng(0).random(len(self._region.b)) @ self._region.unit_rows[0])
 
     def _feasible_point(self) -> Indices | None:
         """HiGHS only proposes: the point is checked, and its word on infeasibility is not taken."""
@@ -143,7 +154,8 @@ class Heuristics(Listener):
             LinearConstraint(np.ones(region.n), region.s, region.s),
             LinearConstraint(region.unit_rows[0], ub=region.unit_rows[1]),
         ]
-        options = {"time_limit": max(min(HIGHS_SECONDS, self._seconds_left()), 0.01)}
+        seconds = max(min(HIGHS_SECONDS, self._seconds_left()), 0.01)
+        options = {"time_limit": seconds, "presolve": region.n <= 1000}  # which is quadratic, and heeds no limit
         answer = milp(
             np.zeros(region.n),
             constraints=rows,

@@ -7,7 +7,7 @@ import numpy as np
 from mespmodels.engines.base import MEMORY
 from mespmodels.engines.rows.working_set import pass_work
 from mespmodels.formulations.core import linalg
-from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector
+from mespmodels.formulations.core.arrays import FREE, IN, OUT, Indices, Matrix, State, Vector, indicator
 from mespmodels.formulations.instances.entropy import Entropy
 from mespmodels.formulations.instances.implicit import ImplicitEntropy
 from mespmodels.search.driver import Ledger
@@ -82,6 +82,23 @@ class Pooled(Heuristics):
             self._improve(None if found is None else kept[found])
         if self._incumbents.leader is None:
             super().start(hints)
+
+    def _feasible_point(self) -> Indices | None:
+        """On a sample: sites that lie far apart, or else a solution of the rows."""
+        region, given = self._region, np.flatnonzero(self._region.state == IN)
+        needed = region.A.indices[region.A.data < 0]  # by a row that asks for at least so many
+        counts = np.diff((region.A < 0).indptr)
+        needed = needed[self._random.random(len(needed)) * np.repeat(counts, counts) < 10 * region.left]
+        part, kept = _among(self._instance, np.concatenate([given, needed, self._sample(SHORTLIST // 4)]))
+        sampled = Heuristics(Ledger(Incumbents(part, 0.0), self._seconds_left), 0)
+        for spacing in part.region.spacings * (5 * RESTARTS):
+            if self._seconds_left() <= 0:
+                return None
+            found = sampled._greedy(indicator(spacing.spread(part.region.state, part.s, self._random), part.n))
+            if found is not None:
+                return kept[found]
+        found = sampled._feasible_point() if len(region.b) else None
+        return None if found is None else kept[found]
 
     def _improve(self, subset: Indices | None, effort: float = BATCH_WORK) -> None:
         if subset is None or not self._region.admits(subset):
