@@ -192,3 +192,9 @@ def test_a_remark_among_the_responses_is_passed_over(mesp, mesp_json):
     assert mesp_json("evaluate", *stated)["value"] == pytest.approx(np.log(6))
     Path("mine.csv").write_text("growth,x\n3.1,-1\nfailed,0\n4.2,l\n")
     assert "Line 4, x: 'l'" in mesp("evaluate", *stated)[2]
+
+
+def test_runs_done_may_all_be_at_a_level_named_none(mesp_json):
+    Path("done.csv").write_text("salt,z\nNone,1\nNone,2\n")
+    factors = "--factor", "salt=None,sea", "--factor", "z=1,2", "--formula", "."
+    assert mesp_json("solve", *factors, "-s", 1, "--done", "done.csv")["indices"] in ([2], [3])

@@ -345,7 +345,8 @@ def test_row_names_and_long_notes():
         assert mm.io.read_design(io.StringIO(content)).to_dict("list") == {"a": [1, 3, 4], "b": [2, 5, 4]}
 
 
-def test_none_is_a_level_even_if_it_fills_its_column():
+def test_a_mark_that_fills_its_column_is_a_level_if_that_is_kept():
     content = "k,z,sign,y\nNone,1,-,NA\nNone,2,-,NA"
-    assert mm.io.read_design(io.StringIO(content)).to_dict("list") == {"k": ["None"] * 2, "z": [1, 2]}
+    assert mm.io.read_design(io.StringIO(content)).to_dict("list") == {"z": [1, 2]}
+    assert mm.io.read_design(io.StringIO(content), keep="k")["k"].tolist() == ["None"] * 2
     assert mm.io.read_design(io.StringIO(content), keep="sign")["sign"].tolist() == ["-"] * 2

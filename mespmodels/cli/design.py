@@ -120,11 +120,12 @@ def read_runs(written: str, flags: Namespace, dataset: io.Dataset) -> Data:
     (path, sheet), candidates = file_and_part(written), _candidates(dataset)
     options: dict[str, Data] = {name: vars(flags)[name] for name in ("encoding", "decimal", "na")} | {"sheet": sheet}
     levels = candidates.select_dtypes(exclude="number").columns.tolist()
+    headings = _headings(path, options)
     try:
-        runs = io.read_design(path, **options)
+        runs = io.read_design(path, keep=[name for name in headings if name in levels], **options)
     except InputError:  # a lone word looks like a slip, but may be a level, a label or a remark among the responses
         numeric = {*candidates.columns, count_column(candidates.columns)} - {*levels}
-        runs = io.read_design(path, keep=[name for name in _headings(path, options) if name not in numeric], **options)
+        runs = io.read_design(path, keep=[name for name in headings if name not in numeric], **options)
     runs.index = range(1, len(runs) + 1)
     if {"count", "contribution"} & set(runs.columns) and is_bare_sheet(runs.assign(label=0), candidates.columns):
         labels = Labels.of(dataset.labels, len(candidates))

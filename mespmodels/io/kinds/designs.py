@@ -94,11 +94,7 @@ def to_frame(table: Table, options: Options, remarks: Remarks) -> "pd.DataFrame"
 
     marks = {"", "NA", *map(str, options.na)}  # "none" and "-" are often levels
     kept = list(map(table.find, options.keep))
-    levels = [
-        column
-        for column in table.columns
-        if column.is_empty and any(cell.lower() == "none" or column in kept for cell in set(column.text) - marks)
-    ]
+    levels = [column for column in kept if column.is_empty and set(column.text) - marks]
     key, columns = parts(table, options, levels)
     # Text that merely happens not to repeat may be a factor, so it stays a column too.
     if key is not None and not (options.label or options.columns or _is_named_key(table, key)):
