@@ -13,6 +13,7 @@ from groups_trials import BOUNDS, hand_back_every_node, never_form, use_only
 
 import mespmodels as mm
 from mespmodels.engines.base import Division
+from mespmodels.engines.groups import views
 from mespmodels.engines.groups.divisions import Part
 from mespmodels.engines.groups.engine import GroupEngine
 from mespmodels.formulations.core.sources import CovarianceSource
@@ -101,6 +102,33 @@ def test_a_proof_by_another_engine_is_checked_for_a_covariance_that_is_not_forme
 def test_the_automatic_choice_uses_it():
     result = mm.solve(mm.MESP(curves(20_000), 5))
     assert (result.status, "groups" in result.method) == ("optimal", True)
+
+
+def test_a_table_is_given_up_when_the_time_runs_out(monkeypatch):
+    problem, table_view = mm.MESP(sites(400), 3), views.table_view
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        made.append(table_view(*arguments))
+        return made[-1]
+
+    made, options = [], {"bound": "groups", "checkpoint": "state", "certificate": "proof"}
+    use_only(monkeypatch, "trees")
+    with monkeypatch.context() as patch:
+        patch.setattr(views, "table_view", interrupted)
+        early = mm.solve(problem, **options)
+    assert (early.status, made) == ("interrupted", [None])
+    assert mm.verify(problem, "proof").upper_bound == early.upper_bound
+    assert mm.solve(problem, **options).value == pytest.approx(mm.solve(problem, bound="pivot").value, abs=1e-6)
+    assert mm.verify(problem, "proof").status == "optimal"
+
+
+def test_a_large_design_names_what_it_is_too_large_for(rng):
+    problem = mm.DOptimal(rng.standard_normal((6001, 2)), 3)
+    with pytest.raises(mm.InputError, match="up to 6,000 candidates"):
+        mm.solve(problem, certificate="proof")
+    with pytest.raises(mm.InputError, match="equivalent MESP"):
+        mm.solve(problem, bound="groups")
 
 
 def test_a_table_that_does_not_fit_is_not_made():

@@ -1,6 +1,7 @@
 """The engine: it searches inside a node for a while, and hands back what is open as parts."""
 
 from collections.abc import Callable
+from functools import partial
 from math import isqrt
 
 import numpy as np
@@ -24,6 +25,7 @@ LOADING_WORK = 0.01
 CREDIT, CREDIT_WORK = 0.1, 0.1  # a share of the tree, and the nominal seconds in which it halves
 REPLAY_COST = 10  # of a search in a proof's checker, against the kernel, as far as the race should mind it
 MOST_CHECKED = 4000  # variables in a tree's table, for a checker
+MOST_ENTRIES_A_PASS = 7e8  # of a tree's table; a node cannot be interrupted, and more would take over a second
 MOST_RANK = 256  # of a factor that is sought for a matrix
 # The automatic choice tries groups only where there are many candidates for each pick, and few picks.
 CROWD, FEW_FOR_TREES, FEW_FOR_LOW_RANK = 8, 14, 30
@@ -38,7 +40,7 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
 
     def by_factor(_: State) -> Engine:
         view = views.factor_view(instance, most_rank, proving)
-        return GroupEngine(instance, lambda _: view, proving)
+        return GroupEngine(instance, lambda *_: view, proving)
 
     def by_table(root: State) -> Engine:
         if (free := np.count_nonzero(root == FREE)) > most_tabled:
@@ -46,7 +48,7 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
                 f"Branching on groups under a kernel takes up to {most_tabled:,} variables here, not {free:,}. "
                 "Use the bound auto, without a certificate."
             )
-        return GroupEngine(instance, lambda state: views.table_view(instance, state), proving)
+        return GroupEngine(instance, partial(views.table_view, instance), proving)
 
     def factor_work(free: int, left: int) -> float:
         if not asked and (left > FEW_FOR_LOW_RANK or free < CROWD * left):
@@ -55,7 +57,8 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
         return LOADING_WORK + finding + 2e-10 * free * (rank or most_rank) * (left + 8) + 8e-7 * left**3
 
     def table_work(free: int, left: int) -> float:
-        if free > most_tabled or (not asked and (left > FEW_FOR_TREES or free < CROWD * left)):
+        suits = left <= FEW_FOR_TREES and free >= CROWD * left and left * free**2 <= MOST_ENTRIES_A_PASS
+        if free > most_tabled or not (asked or suits):
             return np.inf
         return LOADING_WORK + views.table_work(source, free)
 
@@ -67,14 +70,17 @@ def group_entrants(instance: Mesp, strategy: Strategy) -> list[Entrant]:
 
 
 class GroupEngine(Engine):
-    def __init__(self, instance: Mesp, view_of: Callable[[State], View], proving: bool) -> None:
+    def __init__(
+        self, instance: Mesp, view_of: Callable[[State, Callable[[], bool]], View | None], proving: bool
+    ) -> None:
         self._instance, self._view_of, self._proving = instance, view_of, proving
         self._seen: tuple[State, View, Indices] | None = None  # a state, its view, and the view's number of each index
         self._work = self._closed = 0.0
         self._stack, self._node, self._log = _room(instance.s, 0, 0, proving)
 
     def examine(self, state: State, warm: Warm, context: Context) -> Verdict:
-        work = self._look_at(state)
+        if (work := self._look_at(state, context)) is None:
+            return Verdict(np.inf, warm=warm, unfinished=True)
         assert self._seen is not None
         view, n = self._seen[1], self._instance.n
         part = Part.decoded(warm, n) if isinstance(warm, Division) else None
@@ -114,11 +120,13 @@ class GroupEngine(Engine):
             verdict.witness = {"kind": "groups", "part": own, "moves": moves, "parts": named}
         return verdict
 
-    def _look_at(self, state: State) -> float:
-        """Returns the work."""
+    def _look_at(self, state: State, context: Context) -> float | None:
+        """Returns the work; None if the time ran out."""
         if self._seen is not None and (self._seen[0] is state or np.array_equal(self._seen[0], state)):
             return 0.0
-        before, view = self._seen and self._seen[1], self._view_of(state)
+        before, view = self._seen and self._seen[1], self._view_of(state, context.expired)
+        if view is None:
+            return None
         numbers = np.full(len(state), -1)
         numbers[view.names] = np.arange(len(view.names))
         self._seen = state, view, numbers

@@ -1,5 +1,6 @@
 """A problem as the compiled search sees it under each bound, in a numbering of its own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,8 +88,8 @@ def _found_factor(source: CovarianceSource, most_rank: int) -> tuple[Matrix, flo
     return F * deviations[:, None], error + source.entry_error + tolerances.roundoff(rank + 4, 0.5)
 
 
-def table_view(instance: Mesp, state: State) -> View:
-    """For one state: the correlations of its free variables, given those that it has chosen."""
+def table_view(instance: Mesp, state: State, expired: Callable[[], bool]) -> View | None:
+    """For one state: the correlations of its free variables, given those that it has chosen. None if time ran out."""
     from scipy.linalg import solve_triangular
 
     source, chosen, free = instance.source, np.flatnonzero(state == IN), np.flatnonzero(state == FREE)
@@ -100,6 +101,8 @@ def table_view(instance: Mesp, state: State) -> View:
     variances *= 1 + table.padding(left)
     scales, correlations = variances**-0.5, np.empty((m, m), np.float32)
     for first in range(0, m, height := max(2**17 // m, 1)):
+        if first and expired():
+            return None
         span = slice(first, first + height)
         entries = source.block(free[span], free)
         if len(chosen):
@@ -109,6 +112,8 @@ def table_view(instance: Mesp, state: State) -> View:
     order = _alike_together(correlations, np.arange(m))
     R = np.zeros((m, m + WIDE), np.float32)
     for place, row in enumerate(order):
+        if place % 1024 == 1023 and expired():
+            return None
         correlations[row].take(order, out=R[place, :m], mode="clip")
 
     terms = np.append(2 * np.log(np.diagonal(lower)), left * np.log(variances.max()))
@@ -119,7 +124,7 @@ def table_view(instance: Mesp, state: State) -> View:
 
 
 def table_work(source: CovarianceSource, free: int) -> float:
-    return 1e-5 * free + (source.entry_work + 6e-9) * free**2
+    return 1e-5 * free + (source.entry_work + 1.5e-8) * free**2
 
 
 def _alike_together(correlations: Matrix, members: Indices) -> Indices:

@@ -12,6 +12,7 @@ from mespmodels.engines.strategy import Strategy
 from mespmodels.engines.structure.engine import special_entrants
 from mespmodels.engines.symmetry.engine import with_symmetry
 from mespmodels.engines.symmetry.invariance import DesignInvariance
+from mespmodels.formulations.core.errors import InputError
 from mespmodels.formulations.instances.design import Design
 from mespmodels.tuning.recipe import LARGEST_REDUCTION
 
@@ -27,6 +28,16 @@ def entrants(instance: Design, strategy: Strategy) -> list[Entrant]:
         and (listed := _unformed(instance, strategy))
     ):
         return listed
+    if instance.n > LARGEST_REDUCTION and strategy.proving:
+        raise InputError(
+            f"A certificate takes a design of up to {LARGEST_REDUCTION:,} candidates, not {instance.n:,}. "
+            "Solve without one."
+        )
+    if instance.n > LARGEST_REDUCTION and strategy.bounds in (("groups",), ("pivot",), ("window",)):
+        raise InputError(
+            f"The {strategy.bounds[0]} engine searches the equivalent MESP, which for this design needs a matrix of "
+            f"order {instance.n:,}. Use the bound auto."
+        )
     if strategy.bounds == ("natural",) or instance.n > LARGEST_REDUCTION:
         return _in_order(instance, general.entrants(instance, strategy))
     reduced, flipped = instance.as_entropy()
