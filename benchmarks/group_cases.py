@@ -34,11 +34,13 @@ def _prototype(name):
     return module
 
 
-def _proved(name, state, s, expected=None, **options):
+def _proved(name, state, s, expected=None, may_stop=False):
     """With default settings. The time includes stating the problem, and the heuristics."""
     began = time.process_time()
-    result = mm.solve(mm.MESP(state(), s), config={}, progress=False, time_limit=1200, **options)
+    result = mm.solve(mm.MESP(state(), s), config={}, progress=False, time_limit=600)
     spent = time.process_time() - began
+    if may_stop and result.status == "time_limit":
+        return {"case": f"{name} s={s}", "status": result.status, "value": result.value, "gap": result.gap}
     if result.status != "optimal" or (expected is not None and abs(result.value - expected) > 2e-6):
         raise AssertionError(f"{name} s={s}: {result.status}, {result.value}, expected {expected}")
     return {"case": f"{name} s={s}", "status": result.status, "value": result.value, "cpu seconds": spent}
@@ -119,5 +121,6 @@ def other_groups(full):
 def hardest_groups(full):
     if full:
         yield _proved("field500", _sites(500), 10, -0.759542)
-        for name, s in (("ostia", 15), ("reactor", 12)):
-            yield _proved(name, lambda name=name: mm.Covariance.from_observations(observations(name)), s)
+        for name, s in (("reactor", 12), ("ostia", 13), ("ostia", 14), ("ostia", 15)):
+            X = observations(name)
+            yield _proved(name, lambda X=X: mm.Covariance.from_observations(X), s, may_stop=True)

@@ -102,6 +102,8 @@ def rows_of(name, full, source=None):
     """The group's rows, from this checkout or from the one in `source`."""
     command = [sys.executable, __file__, "--child", name, *["--full"] * full]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"PYTHONPATH": source} if source else {})
+    if source:  # which may not know it, and then refuses it
+        environment.pop("MESP_LARGE_DATA", None)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, cwd=source) as child:
         yield from map(json.loads, child.stdout)
     if child.returncode:
