@@ -80,7 +80,7 @@ def check(problem, result, expected=None, proved=True):
 
 def timed(name, problem, expected=None, proved=True, model=None, **options):
     began = time.perf_counter()
-    result = mm.solve(model or problem, config={}, progress=False, **options)
+    result = mm.solve(model or problem, config={}, **{"progress": False} | options)
     seconds = time.perf_counter() - began
     check(problem, result, expected, proved)
     return {
