@@ -4,6 +4,7 @@ import importlib.util
 import os
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -95,14 +96,18 @@ def _sites(n, seed=0, columns=2, **kernel):
     return lambda: mm.Covariance.from_kernel(places, **{"range": 0.3} | kernel)
 
 
+def _fastest(rows):
+    return min(rows, key=lambda row: row["cpu seconds"])
+
+
 def few_sites(full):
     if (plain := _prototype("cells")) is not None:
         plain.solve(mm.MESP(_sites(30)(), 4).C.copy(), 4)  # compiles it
     for (n, s), optimum in KERNELS.items():
-        yield (row := _proved(f"field{n}", _sites(n), s, optimum))
+        C, rounds = mm.MESP(_sites(n)(), s).C.copy(), 3 if full else 1
+        yield (row := _fastest(_proved(f"field{n}", _sites(n), s, optimum) for _ in range(rounds)))
         if plain is not None and (full or s != 9):
-            C = mm.MESP(_sites(n)(), s).C.copy()
-            yield _beside(row, lambda value, C=C, s=s: plain.solve(C, s, value, seconds=600))
+            yield _fastest(_beside(row, partial(plain.solve, C, s, seconds=600)) for _ in range(rounds))
 
 
 def other_groups(full):

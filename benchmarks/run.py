@@ -116,7 +116,9 @@ def unpack(commit, folder):
     )
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
-    compileall.compile_dir(folder, quiet=1)  # as an install does
+    for checkout in (Path(folder), Path(__file__).parent.parent):  # as an install does
+        for package in ("mespmodels", "formulations", "solvers"):
+            compileall.compile_dir(checkout / package, quiet=1)
 
 
 def main():
